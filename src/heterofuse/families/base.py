@@ -1,0 +1,108 @@
+"""The interface that every likelihood implements."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from heterofuse._typing import Array, Tensor
+
+FAMILIES: dict[str, type[Family]] = {}
+
+
+@dataclass(frozen=True)
+class Family(ABC):
+    """The distribution of a block's cells given their natural parameters Θ.
+
+    A subclass is a frozen dataclass. Defining it registers it under its ``name``.
+    """
+
+    name: ClassVar[str]
+    support: ClassVar[str]
+    """The values allowed, in words, for error messages."""
+    takes_size_factors: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        if "name" in vars(cls):
+            FAMILIES[cls.name] = cls
+
+    @abstractmethod
+    def loss_and_gradient(self, x: Array, theta: Array) -> tuple[Array, Array]:
+        """Each cell's negative log-likelihood, less :meth:`constant`, and its derivative in Θ."""
+
+    @abstractmethod
+    def curvature(self, x: Array, theta: Array) -> Array:
+        """Each cell's second derivative in Θ."""
+
+    @abstractmethod
+    def constant(self, x: Array) -> Array:
+        """The part of each cell's negative log-likelihood that does not depend on Θ."""
+
+    @abstractmethod
+    def mean(self, theta: Array) -> Array:
+        """The expected value."""
+
+    @abstractmethod
+    def link(self, mean: Array) -> Array:
+        """The inverse of :meth:`mean`."""
+
+    @abstractmethod
+    def outside(self, x: Array) -> Array:
+        """Which of these finite values the distribution cannot produce."""
+
+    @abstractmethod
+    def draw(self, theta: Array, rng: np.random.Generator) -> Array:
+        """Random data."""
+
+    @abstractmethod
+    def distribution(self, theta: Tensor) -> tuple[Any, dict[str, Tensor]]:
+        """The PyMC distribution class, and its parameters."""
+
+    @property
+    def curvature_bound(self) -> float:
+        """An upper bound on :meth:`curvature`; infinite if there is none."""
+        return np.inf
+
+    def saturated_loss(self, x: Array) -> Array:
+        """The smallest loss that any Θ gives each cell."""
+        return np.zeros_like(x)
+
+    def deviance(self, x: Array, theta: Array) -> Array:
+        """Each cell's deviance."""
+        return 2 * (self.loss_and_gradient(x, theta)[0] - self.saturated_loss(x))
+
+    def total_and_gradient(self, x: Array, theta: Array, weights: Array | None) -> tuple[float, Array]:
+        """The summed loss and the gradient over the cells with weight. May overwrite ``theta``."""
+        loss, gradient = self.loss_and_gradient(x, theta)
+        if weights is None:
+            by_row = loss @ np.ones(loss.shape[1], loss.dtype)
+        else:
+            by_row = np.vecdot(loss, weights)
+            gradient *= weights
+        return float(by_row.sum(dtype=np.float64)), gradient
+
+    def for_features(self, columns: Array) -> Family:
+        """The same family for a selection of its features."""
+        return self
+
+    def __str__(self) -> str:
+        return self.name
+
+
+def not_counts(x: Array) -> Array:
+    """Which values are negative or fractional."""
+    return (x < 0) | (x != np.floor(x))
+
+
+def softplus_and_logistic(theta: Array) -> tuple[Array, Array]:
+    """log(1 + e^θ) and its derivative, from one exponential."""
+    if theta.size and theta.max() < 80:
+        odds = np.exp(theta)
+        softplus = np.log1p(odds)
+        odds /= odds + 1
+        return softplus, odds
+    softplus = np.logaddexp(0, theta)
+    return softplus, np.exp(theta - softplus)

@@ -1,0 +1,121 @@
+"""Counts with no upper limit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import gammaln
+
+from heterofuse._typing import Array, Tensor
+from heterofuse.families.base import Family, not_counts, softplus_and_logistic
+
+
+@dataclass(frozen=True)
+class Poisson(Family):
+    """Counts whose variance is their mean, with the log link."""
+
+    name = "poisson"
+    support = "whole numbers of at least 0"
+    takes_size_factors = True
+
+    def loss_and_gradient(self, x: Array, theta: Array) -> tuple[Array, Array]:
+        rate = self.mean(theta)
+        loss = rate - x * theta
+        rate -= x
+        return loss, rate
+
+    def curvature(self, x: Array, theta: Array) -> Array:
+        return self.mean(theta)
+
+    def constant(self, x: Array) -> Array:
+        constant = np.zeros_like(x)
+        counted = x > 1
+        constant[counted] = gammaln(x[counted] + 1)
+        return constant
+
+    def saturated_loss(self, x: Array) -> Array:
+        return x - x * np.log(np.maximum(x, 1))
+
+    def mean(self, theta: Array) -> Array:
+        # No count reaches e^60, and the cap keeps a trial step from overflowing in float32.
+        return np.exp(np.minimum(theta, 60))
+
+    def link(self, mean: Array) -> Array:
+        return np.log(mean)
+
+    def outside(self, x: Array) -> Array:
+        return not_counts(x)
+
+    def draw(self, theta: Array, rng: np.random.Generator) -> Array:
+        return rng.poisson(np.minimum(self.mean(theta), 1e18))
+
+    def distribution(self, theta: Tensor) -> tuple[Any, dict[str, Tensor]]:
+        import pymc as pm
+
+        return pm.Poisson, {"mu": pm.math.exp(theta)}
+
+
+@dataclass(frozen=True)
+class NegativeBinomial(Poisson):
+    """Overdispersed counts with the log link: the variance is m + φ·m² at mean m.
+
+    Parameters
+    ----------
+    dispersion : float or array, optional
+        φ, for the block or for each feature. By default it is estimated for each feature.
+    """
+
+    name = "negative_binomial"
+    dispersion: Any = None
+
+    def __post_init__(self) -> None:
+        if self.dispersion is not None and not np.all(np.asarray(self.dispersion, float) > 0):
+            raise ValueError("The negative binomial's dispersion must be above 0; for none, use 'poisson'.")
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, NegativeBinomial) and np.array_equal(self.dispersion, other.dispersion)
+
+    def __hash__(self) -> int:
+        return hash(self.name)
+
+    def _shape(self, dtype: Any = float) -> Array:
+        return np.asarray(1 / np.asarray(1.0 if self.dispersion is None else self.dispersion), dtype)
+
+    def loss_and_gradient(self, x: Array, theta: Array) -> tuple[Array, Array]:
+        shape = self._shape(theta.dtype)
+        loss, gradient = softplus_and_logistic(theta - np.log(shape))
+        trials = x + shape
+        loss *= trials
+        loss -= x * theta
+        gradient *= trials
+        gradient -= x
+        return loss, gradient
+
+    def curvature(self, x: Array, theta: Array) -> Array:
+        shape = self._shape(theta.dtype)
+        odds = np.exp(-np.abs(theta - np.log(shape)))
+        return (x + shape) * odds / np.square(1 + odds)
+
+    def constant(self, x: Array) -> Array:
+        constant, counted = np.zeros_like(x), x > 0
+        count, shape = x[counted], np.broadcast_to(self._shape(), x.shape)[counted]
+        constant[counted] = gammaln(count + 1) + gammaln(shape) - gammaln(count + shape) + count * np.log(shape)
+        return constant
+
+    def saturated_loss(self, x: Array) -> Array:
+        shape = self._shape(x.dtype)
+        return (x + shape) * np.log1p(x / shape) - x * np.log(np.maximum(x, 1))
+
+    def draw(self, theta: Array, rng: np.random.Generator) -> Array:
+        shape = self._shape()
+        return rng.poisson(np.minimum(rng.gamma(shape, self.mean(theta) / shape), 1e18))
+
+    def distribution(self, theta: Tensor) -> tuple[Any, dict[str, Tensor]]:
+        import pymc as pm
+
+        return pm.NegativeBinomial, {"mu": pm.math.exp(theta), "alpha": self._shape()}
+
+    def for_features(self, columns: Array) -> Family:
+        return self if np.ndim(self.dispersion) == 0 else NegativeBinomial(np.asarray(self.dispersion)[columns])

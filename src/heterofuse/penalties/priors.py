@@ -1,0 +1,87 @@
+"""The whole penalty on the stacked loadings, which is minus their log-prior."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from heterofuse._typing import Array, Tensor
+from heterofuse.penalties.functions import Penalty
+from heterofuse.penalties.rotation import sparsest_rotation
+from heterofuse.penalties.sparsity import SPARSITIES, Sparsity
+
+
+@dataclass(frozen=True)
+class Prior(ABC):
+    """A concave function applied to runs of rows of the stacked loadings, each run with its own λ."""
+
+    function: Penalty
+    runs: tuple[slice, ...]
+    lams: tuple[float, ...]
+    sparsity: Sparsity = SPARSITIES["group"]
+
+    def with_lams(self, lams: Sequence[float] | Array) -> Self:
+        """The same prior at other λ."""
+        return replace(self, lams=tuple(float(lam) for lam in lams))
+
+    @property
+    def strengths(self) -> list[float]:
+        """Each run's λ times its weight."""
+        return [lam * self.weight(run) for run, lam in zip(self.runs, self.lams, strict=True)]
+
+    def weight(self, run: slice) -> float:
+        """What this run's λ is multiplied by."""
+        return self.sparsity.weight(run.stop - run.start)
+
+    def value(self, loadings: Tensor, xp: Any = np) -> Tensor:
+        """The penalty on the stacked loadings."""
+        return sum(
+            self.sparsity.value(loadings[run], self.function, strength, xp)
+            for run, strength in zip(self.runs, self.strengths, strict=True)
+        )
+
+    def shrink(self, target: Array, current: Array, curvature: Array) -> Array:
+        """One MM step on ½·Σ_j curvature_j·‖b_j − target_j‖² + penalty. Overwrites ``target``."""
+        for run, strength in zip(self.runs, self.strengths, strict=True):
+            if strength:
+                target[run] = self.sparsity.shrink(target[run], current[run], curvature[run], self.function, strength)
+        return target
+
+    @abstractmethod
+    def rotation(self, loadings: Array, sweeps: int) -> Array | None:
+        """An orthogonal matrix that lowers the penalty, if there is a way to find one."""
+
+
+@dataclass(frozen=True)
+class BlockPrior(Prior):
+    """P-ESCA's penalty: one run a block."""
+
+    def rotation(self, loadings: Array, sweeps: int) -> Array | None:
+        if not self.sparsity.by_component or not any(self.lams):
+            return None
+        grams = np.array([_gram(loadings[run]) for run in self.runs])
+        return sparsest_rotation(grams, self.function, self.strengths, sweeps)
+
+
+@dataclass(frozen=True)
+class SpectralPrior(Prior):
+    """The penalty of GSCA and logistic PCA, on the singular values of the stacked loadings.
+
+    It is held as a group penalty on one run. The two are equal once the columns are orthogonal, and
+    :meth:`rotation` makes them so.
+    """
+
+    def weight(self, run: slice) -> float:
+        return 1.0
+
+    def rotation(self, loadings: Array, sweeps: int) -> Array:
+        vectors = np.linalg.eigh(_gram(loadings))[1][:, ::-1]
+        return vectors * np.where(np.diag(vectors) < 0, -1, 1)
+
+
+def _gram(loadings: Array) -> Array:
+    return (loadings.T @ loadings).astype(float)

@@ -1,0 +1,49 @@
+"""Rotations of the components that lower a group penalty.
+
+Rotating scores and loadings together leaves the likelihood alone, so only the penalty drives it, and
+MM steps do it very slowly for strong components. Here it is solved directly on R × R Gram matrices.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from heterofuse._typing import Array
+from heterofuse.penalties.functions import Penalty
+
+
+def sparsest_rotation(grams: Array, function: Penalty, strengths: Sequence[float], sweeps: int) -> Array:
+    """An orthogonal Q that lowers Σ_l Σ_r g(‖(B_l Q)_r‖), given each block's B_lᵀB_l.
+
+    Only components that are active in the same blocks are mixed, so zeros stay exact.
+    """
+    active = np.diagonal(grams, axis1=1, axis2=2) > 0
+    mixable = (active[:, :, None] == active[:, None, :]).all(axis=0)
+    identity = np.eye(len(mixable))
+
+    def sizes(rotated: Array) -> Array:
+        return np.sqrt(np.maximum(np.diagonal(rotated, axis1=1, axis2=2), 1e-30))
+
+    def value(rotated: Array) -> float:
+        return sum(function.value(size, c).sum() for size, c in zip(sizes(rotated), strengths, strict=True))
+
+    rotation, lowest = identity, value(grams)
+    for _ in range(sweeps):
+        size = sizes(grams)
+        # Each pair gets the Jacobi angle of the penalty's tangent in the squared sizes.
+        weight = np.array([function.slope(s, c) for s, c in zip(size, strengths, strict=True)]) / size * active
+        contrast = weight[:, :, None] - weight[:, None, :]
+        gap = size[:, None, :] ** 2 - size[:, :, None] ** 2
+        angles = 0.5 * np.arctan2(2 * (contrast * grams).sum(0), np.abs((contrast * gap).sum(0))) * mixable
+        for share in (1.0, 0.4, 0.15, 0.04):
+            turn = np.linalg.solve(identity - share / 2 * angles, identity + share / 2 * angles) * mixable
+            turned = turn.T @ grams @ turn
+            gain = lowest - value(turned)
+            if gain > 0:
+                grams, rotation, lowest = turned, rotation @ turn, lowest - gain
+                break
+        if gain < 1e-7 * lowest:
+            break
+    return rotation

@@ -1,0 +1,135 @@
+"""Sparsity patterns: which sizes of one block's loadings the concave function acts on."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+import numpy as np
+
+from heterofuse._typing import Array, Tensor
+from heterofuse.penalties.functions import Penalty
+
+SPARSITIES: dict[str, Sparsity] = {}
+
+
+class Sparsity(ABC):
+    """A way to measure loadings (features × components). Defining one registers it under its ``name``."""
+
+    name: ClassVar[str]
+    by_component: ClassVar[bool] = False
+    """Whether the penalty sees only each component's Euclidean norm, so that it alone sets the rank."""
+
+    def __init_subclass__(cls) -> None:
+        if "name" in vars(cls):
+            SPARSITIES[cls.name] = cls()
+
+    @abstractmethod
+    def sizes(self, loadings: Tensor, function: Penalty, xp: Any = np) -> Tensor:
+        """The sizes that are penalised."""
+
+    def weight(self, n_features: int) -> float:
+        """What λ is multiplied by, so that it means much the same in wide and narrow blocks."""
+        return 1.0
+
+    def value(self, loadings: Tensor, function: Penalty, strength: float, xp: Any = np) -> Tensor:
+        """The penalty on these loadings."""
+        return function.value(self.sizes(loadings, function, xp), strength, xp).sum(dtype="float64")
+
+    def shrink(self, target: Array, current: Array, curvature: Array, function: Penalty, strength: float) -> Array:
+        """One MM step on ½·Σ_j curvature_j·‖b_j − target_j‖² + penalty, from ``current``."""
+        threshold = self._element_slopes(current, function, strength) / curvature[:, None]
+        return target - np.clip(target, -threshold, threshold)
+
+    def _element_slopes(self, current: Array, function: Penalty, strength: float) -> Array:
+        return function.slope(self.sizes(current, function), strength)
+
+
+def column_norms(matrix: Array) -> Array:
+    """The Euclidean norm of each column."""
+    return np.sqrt(np.vecdot(matrix.T, matrix.T))
+
+
+def _norms(loadings: Tensor, axis: int, xp: Any) -> Tensor:
+    if xp is np:
+        return column_norms(loadings.T if axis else loadings)
+    # The floor gives a row or column of zeros a gradient of 0 instead of NaN.
+    return xp.sqrt((loadings**2).sum(axis=axis) + 1e-300)
+
+
+class Group(Sparsity):
+    """The Euclidean norm of each component's loadings: a component is in a block or out of it."""
+
+    name = "group"
+    by_component = True
+
+    def sizes(self, loadings: Tensor, function: Penalty, xp: Any = np) -> Tensor:
+        return _norms(loadings, 0, xp)
+
+    def weight(self, n_features: int) -> float:
+        return float(np.sqrt(n_features))
+
+    def shrink(self, target: Array, current: Array, curvature: Array, function: Penalty, strength: float) -> Array:
+        sizes = self.sizes(current, function)
+        slopes, steepest = function.slope(sizes, strength), curvature.max()
+        if curvature.min() == steepest:
+            return target * _kept_share(_norms(target, 0, np), slopes / steepest)
+        # With unequal curvature there is no closed form, so the norm is majorised by a ridge. The ridge
+        # never reaches or leaves zero: the exact test for zero does both.
+        pull = target * curvature[:, None]
+        share = _kept_share(_norms(pull, 0, np), slopes)
+        sizes = np.where(sizes > 0, sizes, share * _norms(pull, 0, np) / steepest)
+        ridge = np.divide(slopes, sizes, out=np.full_like(sizes, np.inf), where=share > 0)
+        pull /= (ridge[:, None] + curvature).T
+        return pull
+
+
+class Row(Sparsity):
+    """The Euclidean norm of each feature's loadings: a feature is in the model or out of it."""
+
+    name = "row"
+
+    def sizes(self, loadings: Tensor, function: Penalty, xp: Any = np) -> Tensor:
+        return _norms(loadings, 1, xp)
+
+    def shrink(self, target: Array, current: Array, curvature: Array, function: Penalty, strength: float) -> Array:
+        thresholds = function.slope(self.sizes(current, function), strength) / curvature
+        return target * _kept_share(_norms(target, 1, np), thresholds)[:, None]
+
+
+class GroupL1(Sparsity):
+    """The L1 norm of each component's loadings: sparse in blocks and, as a lasso, within them."""
+
+    name = "group_l1"
+
+    def sizes(self, loadings: Tensor, function: Penalty, xp: Any = np) -> Tensor:
+        return xp.abs(loadings).sum(axis=0)
+
+    def weight(self, n_features: int) -> float:
+        return float(n_features)
+
+
+class Element(Sparsity):
+    """Each loading's absolute value."""
+
+    name = "element"
+
+    def sizes(self, loadings: Tensor, function: Penalty, xp: Any = np) -> Tensor:
+        return xp.abs(loadings)
+
+
+class Composite(GroupL1):
+    """The concave function of each loading, summed by component: concave at both levels."""
+
+    name = "composite"
+
+    def sizes(self, loadings: Tensor, function: Penalty, xp: Any = np) -> Tensor:
+        return function.value(xp.abs(loadings), 1.0, xp).sum(axis=0)
+
+    def _element_slopes(self, current: Array, function: Penalty, strength: float) -> Array:
+        return super()._element_slopes(current, function, strength) * function.slope(np.abs(current), 1.0)
+
+
+def _kept_share(norms: Array, thresholds: Array) -> Array:
+    """The factor by which soft thresholding scales a vector."""
+    return np.divide(norms - thresholds, norms, out=np.zeros_like(norms), where=norms > thresholds)

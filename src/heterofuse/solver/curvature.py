@@ -1,0 +1,105 @@
+"""The curvature of the surrogate: the families' bounds, or the much smaller curvature that is really there."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from heterofuse._typing import Array
+from heterofuse.families import Gaussian
+from heterofuse.solver.problem import Factors, Problem, Sweep
+from heterofuse.solver.step import Metric
+
+MARGIN = 1.5  # momentum is stable only if the surrogate is a little steeper than the loss
+LARGEST_GAIN = 2.0
+REACH = 3.0  # how far one step may move a cell of Θ outside Gaussian blocks
+GIVE_UP = 64.0  # the caution at which the heuristics are dropped for a plain MM step
+
+
+class Curvature:
+    """Measured curvature, times a ``caution`` that grows when steps fail and fades when they succeed.
+
+    Without ``accelerate``, families that have a bound use it, as in the thesis.
+    """
+
+    def __init__(self, problem: Problem, accelerate: bool) -> None:
+        self.problem, self.accelerate, self.caution = problem, accelerate, 1.0
+        widths = problem.data.widths
+        self.bounds = np.repeat([f.curvature_bound for f in problem.families], widths).astype(problem.data.dtype)
+        self.quadratic = np.repeat([isinstance(f, Gaussian) for f in problem.families], widths)
+        self.adapts = not self.quadratic.all() if accelerate else not np.isfinite(self.bounds).all()
+        self.by_feature, self.by_score = np.zeros_like(self.bounds), np.zeros((0, 0))
+
+    def measure(self, point: Factors, origin: Factors | None = None) -> None:
+        """Measure at ``point``. The step there from ``origin`` reveals directions of high curvature."""
+        if not self.adapts:
+            return
+        direction = np.zeros((self.problem.basis.shape[1] + point.rank, len(self.bounds)), self.bounds.dtype)
+        if origin is not None:
+            direction[:] = np.hstack([point.effects - origin.effects, point.loadings - origin.loadings]).T
+            direction /= np.sqrt(np.square(direction).sum(axis=0)) + 1e-30
+        parts = self.problem.map(_curvature_pass, point, (), direction)
+        # Some memory keeps a feature from swinging between a flat and a steep part of its loss.
+        self.by_feature = np.maximum(np.sum([part[0] for part in parts], axis=0).max(axis=0), 0.5 * self.by_feature)
+        self.by_score = np.vstack([part[1] for part in parts], dtype=float)[:, self.problem.basis.shape[1] :]
+
+    def follow(self, transform: Array) -> None:
+        """Keep up with components that were dropped or rotated: new = old @ transform."""
+        if self.adapts:
+            self.by_score = self.by_score @ transform**2
+
+    @property
+    def bold(self) -> bool:
+        """Whether the step goes beyond MM."""
+        return self.accelerate and self.adapts and self.caution < GIVE_UP
+
+    @property
+    def reach(self) -> Array | None:
+        """How far each feature may move Θ."""
+        return np.where(self.quadratic, np.inf, REACH) if self.bold else None
+
+    def metric(self, point: Factors) -> Metric:
+        """The surrogate to use at ``point``."""
+        if not self.adapts:
+            return Metric(self.bounds)
+        steepness = MARGIN * self.caution
+        features = np.minimum(steepness * np.maximum(self.by_feature, 1e-2 / len(self.by_score)), self.bounds)
+        if not self.bold:
+            return Metric(np.where(np.isfinite(self.bounds), self.bounds, features))
+        supposed = np.maximum(features @ np.square(point.loadings), 1e-30)
+        return Metric(features, 1 / np.maximum(steepness * self.by_score / supposed, self.caution / LARGEST_GAIN))
+
+
+def _curvature_pass(sweep: Sweep, direction: Array) -> tuple[Array, Array]:
+    """The diagonal curvature in each feature's parameters and along ``direction``, and that in each score."""
+    left, right = np.square(sweep.left), np.square(sweep.right)
+    by_feature, by_score = np.zeros((len(right) + 1, right.shape[1]), right.dtype), np.zeros_like(left)
+    for rows, tiles in sweep.tiles():
+        for block, (values, weights) in enumerate(tiles):
+            family, run = sweep.families[block], sweep.runs[block]
+            if isinstance(family, Gaussian):
+                share = np.ones(len(values)) if weights is None else weights.mean(axis=1)
+                by_feature[0, run] += family.curvature_bound * left[rows, 0].sum()
+                by_score[rows] += np.outer(share * family.curvature_bound / MARGIN, right[:, run].sum(axis=1))
+                continue
+            curvature = family.curvature(values, sweep.theta(rows, block))
+            if weights is not None:
+                curvature *= weights
+            by_feature[:-1, run] += left[rows].T @ curvature
+            by_score[rows] += curvature @ right[:, run].T
+            curvature *= np.square(sweep.left[rows] @ direction[:, run])
+            by_feature[-1, run] += curvature.sum(axis=0)
+    return by_feature, by_score
+
+
+def loading_curvatures(problem: Problem, point: Factors) -> Array:
+    """The loss's second derivative in each effect and each loading: features × (terms + components)."""
+    return np.maximum(np.sum(problem.map(_loading_pass, point), axis=0), 1e-12).T
+
+
+def _loading_pass(sweep: Sweep) -> Array:
+    total, left = np.zeros_like(sweep.right), np.square(sweep.left)
+    for rows, tiles in sweep:
+        for block, (values, weights), theta in tiles:
+            curvature = sweep.families[block].curvature(values, theta)
+            total[:, sweep.runs[block]] += left[rows].T @ (curvature if weights is None else curvature * weights)
+    return total

@@ -1,0 +1,138 @@
+"""Iterate the MM step to convergence, plainly or with acceleration. The objective never rises."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from heterofuse._typing import Array
+from heterofuse.penalties import Prior
+from heterofuse.solver.curvature import Curvature
+from heterofuse.solver.problem import Factors, Problem
+from heterofuse.solver.step import Pass, advance, evaluate, polar
+
+MEASURE_EVERY = 8  # iterations between measurements of the curvature
+ROTATE_EVERY = 4
+MOST_CAUTION = 1e6
+WINDOW = 4  # the stop looks at several iterations, because the first after a restart is short
+
+
+@dataclass
+class Solution:
+    """Where a descent ended. ``history`` holds loss + penalty at the start and after each iteration."""
+
+    problem: Problem
+    point: Factors
+    history: list[float] = field(default_factory=list)
+    converged: bool = False
+
+
+Observer = Callable[[Solution], bool | None]
+"""Called after each iteration. Returning True ends the descent."""
+
+
+def solve(
+    problem: Problem,
+    prior: Prior,
+    start: Factors,
+    *,
+    max_iter: int,
+    tol: float,
+    accelerate: bool = True,
+    observe: Observer | None = None,
+) -> Solution:
+    """Descend from ``start`` until an iteration gains less than ``tol`` times half the deviance plus the penalty."""
+    descent = _Descent(problem, prior, start, accelerate)
+    solution = Solution(problem, descent.current.point, [descent.objective])
+    for iteration in range(1, max_iter + 1):
+        moved = descent.iterate(iteration)
+        solution.point = descent.current.point
+        solution.history.append(descent.objective)
+        solution.converged = tol > 0 and (not moved or has_settled(solution.history, tol, problem.saturated_loss))
+        if (observe and observe(solution)) or solution.converged:
+            break
+    return solution
+
+
+def has_settled(history: list[float], tol: float, floor: float) -> bool:
+    """Whether the recent gains are small beside the objective's height above its ``floor``."""
+    return len(history) > WINDOW and history[-1 - WINDOW] - history[-1] <= WINDOW * tol * (history[-1] - floor)
+
+
+class _Descent:
+    """The state between iterations.
+
+    An accelerated iteration steps, extrapolates and evaluates. If the objective would rise it tries
+    the step without momentum, and then ever more cautious steps, which end in a true majoriser.
+    """
+
+    def __init__(self, problem: Problem, prior: Prior, start: Factors, accelerate: bool) -> None:
+        self.problem, self.prior, self.accelerate = problem, prior, accelerate
+        self.previous: Factors | None = None
+        self.streak = 0
+        start = start.select(start.alive).astype(problem.data.dtype)
+        self.curvature = Curvature(problem, accelerate)
+        self.curvature.measure(start)
+        self.current, self.objective = self._evaluate(start, None)
+
+    def _evaluate(self, point: Factors, multipliers: Array | None) -> tuple[Pass, float]:
+        result = evaluate(self.problem, point, self.curvature.metric(point), multipliers)
+        return result, float(result.losses.sum() + self.prior.value(point.loadings))
+
+    def _accept(self, point: Factors, multipliers: Array) -> bool:
+        result, objective = self._evaluate(point, multipliers)
+        if not objective <= self.objective:
+            return False
+        self.current, self.objective = result, objective
+        self.curvature.caution = max(1.0, self.curvature.caution * 0.95)
+        return True
+
+    def iterate(self, iteration: int) -> bool:
+        """Lower the objective; False if no step does, which means that rounding has the last word."""
+        curvature = self.curvature
+        while True:
+            stepped = advance(self.problem, self.prior, self.current, curvature.reach)
+            if iteration % MEASURE_EVERY == 0 or iteration == 2:
+                curvature.measure(stepped, self.current.point)
+            tidied, multipliers = self._tidy(stepped, rotate=self.accelerate and iteration % ROTATE_EVERY == 0)
+            previous, self.previous = self.previous, tidied
+            if self.accelerate and previous is not None:
+                self.streak += 1
+                if self._accept(_extrapolate(tidied, previous, self.streak / (self.streak + 2)), multipliers):
+                    return True
+                if self.streak < MEASURE_EVERY:
+                    curvature.caution *= 1.3
+                self.streak = 0
+            if self._accept(tidied, multipliers):
+                return True
+            self.previous = None
+            if not curvature.adapts or curvature.caution > MOST_CAUTION:
+                return False
+            curvature.caution *= max(2.0, curvature.caution**0.5)
+            curvature.measure(self.current.point, stepped)
+            self.current = self._evaluate(self.current.point, self.current.multipliers)[0]
+
+    def _tidy(self, point: Factors, rotate: bool) -> tuple[Factors, Array]:
+        """Drop dead components and rotate, carrying along all that refers to the components."""
+        alive = point.alive
+        rotation = self.prior.rotation(point.select(alive).loadings, sweeps=3) if rotate and alive.sum() > 1 else None
+        if rotation is None and alive.all():
+            return point, self.current.multipliers
+        transform = np.eye(point.rank)[:, alive]
+        if rotation is not None:
+            transform = transform @ rotation
+        self.previous = self.previous and self.previous.rotate(transform)
+        self.curvature.follow(transform)
+        return point.rotate(transform), transform.T @ self.current.multipliers @ transform
+
+
+def _extrapolate(new: Factors, old: Factors, momentum: float) -> Factors:
+    """Go on past ``new``, away from ``old``, keeping the zeros and the constraints."""
+    loadings = new.loadings - old.loadings
+    loadings *= momentum
+    loadings += new.loadings
+    loadings *= new.loadings != 0
+    scores = polar(new.scores + momentum * (new.scores - old.scores))[0]
+    return Factors(new.effects + momentum * (new.effects - old.effects), scores, loadings)

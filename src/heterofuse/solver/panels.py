@@ -1,0 +1,211 @@
+"""The data as the solver reads it: panels of rows, each handing out small dense tiles.
+
+A panel lives in one process and holds a run of samples of every block. Nothing above this module
+knows whether a block is dense or sparse, or where its panels live.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+from scipy import sparse
+
+from heterofuse._typing import Array
+
+Result = TypeVar("Result")
+
+CHUNK_CELLS = 2**18  # about what stays in the cache
+FEWEST_CHUNK_ROWS = 64  # below this, adding up each chunk's features × components products dominates
+SMALL_CELLS = 2**24  # up to here, masks are kept as floats, which multiply twice as fast as booleans
+
+
+class Tile(NamedTuple):
+    """Some rows of one block. ``weights`` is 0 at cells that do not count, and None if all do."""
+
+    values: Array
+    weights: Array | None
+
+
+class CellFilter(Protocol):
+    """A choice of cells, such as the training cells of one fold."""
+
+    def keep(self, block: int, first_row: int, values: Array) -> Array:
+        """Which cells of a tile count. ``first_row`` is the tile's place in the whole data set."""
+
+
+@dataclass(frozen=True)
+class Table:
+    """One block's part of a panel: the user's matrix, uncopied, and how to read it.
+
+    ``rows`` gives each sample's row of ``values``, or -1 if it has none. NaN marks a missing cell; a
+    cell that a sparse matrix does not store is 0.
+    """
+
+    values: Any
+    rows: Array
+    columns: Array | None = None
+    centre: Array | None = None
+    scale: Array | None = None
+
+    def read(self, span: slice, dtype: Any) -> Array:
+        """These samples as a new dense array, standardised, with NaN where there is no value."""
+        rows = self.rows[span]
+        present = rows >= 0
+        values = self.values[rows[present]]
+        if self.columns is not None:
+            values = values[:, self.columns] if sparse.issparse(values) else values.take(self.columns, axis=1)
+        if sparse.issparse(values):
+            values = values.astype(dtype if self.centre is None else float).toarray()
+        if self.centre is not None:
+            values = (values - self.centre) / self.scale
+        if present.all():
+            return np.ascontiguousarray(values, dtype)
+        padded = np.full((len(rows), values.shape[1]), np.nan, dtype)
+        padded[present] = values
+        return padded
+
+
+@dataclass
+class Panel:
+    """A run of samples of every block, starting at ``start``."""
+
+    start: int
+    tables: Sequence[Table]
+    chunk_rows: int
+    dtype: Any = np.float64
+    cells: CellFilter | None = None
+    small: bool = True
+    _read: dict[tuple[int, int], Tile] = field(default_factory=dict, repr=False)
+    _filtered: dict[tuple[int, int], Tile] = field(default_factory=dict, repr=False)
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.tables[0].rows)
+
+    def chunks(self, blocks: Sequence[int]) -> Iterator[tuple[slice, list[Tile]]]:
+        """Each chunk's rows within the panel, and its tile of each of these blocks. Tiles are read-only."""
+        n_chunks = max(1, -(-self.n_rows // self.chunk_rows))
+        for first, last in pairwise(np.linspace(0, self.n_rows, n_chunks + 1).astype(int).tolist()):
+            yield slice(first, last), [self._tile(block, slice(first, last)) for block in blocks]
+
+    def _tile(self, block: int, span: slice) -> Tile:
+        key = (block, span.start)
+        if key in self._filtered:
+            return self._filtered[key]
+        values, weights = self._read.get(key) or self._read_tile(block, span)
+        if self.cells is not None:
+            kept = self.cells.keep(block, self.start + span.start, values)
+            weights = kept if weights is None else kept & weights
+        tile = Tile(values, None if weights is None else weights.astype(self.dtype))
+        if self.small and key in self._read:
+            self._filtered[key] = tile
+        return tile
+
+    def _read_tile(self, block: int, span: slice) -> Tile:
+        table = self.tables[block]
+        values = table.read(span, self.dtype)
+        missing = np.isnan(values)
+        tile = Tile(values, None)
+        if missing.any():
+            values[missing] = 0
+            tile = Tile(values, ~missing)
+        if not sparse.issparse(table.values) and (self.small or self.dtype == np.float32):
+            self._read[block, span.start] = tile
+        return tile
+
+    def filtered(self, cells: CellFilter) -> Panel:
+        """A view of some cells. It shares the tiles already read."""
+        return replace(self, cells=cells, _filtered={})
+
+    def standardised(self, centres: Sequence[Array | None], scales: Sequence[Array | None], dtype: Any) -> Panel:
+        """A view in other units and another precision."""
+        tables = [replace(t, centre=c, scale=s) for t, c, s in zip(self.tables, centres, scales, strict=True)]
+        return replace(self, tables=tables, dtype=dtype, _read={}, _filtered={})
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """Panels in this process. ``blocks`` says which of their tables are in view."""
+
+    panels: Sequence[Any]
+    spans: Sequence[slice]
+    widths: tuple[int, ...]
+    blocks: tuple[int, ...]
+    dtype: Any = np.float64
+    _observed: dict[int, tuple[Array, Array]] = field(default_factory=dict, repr=False)
+
+    @classmethod
+    def from_tables(cls, tables: Sequence[Table]) -> Dataset:
+        """One panel that holds everything."""
+        widths = tuple(t.values.shape[1] if t.columns is None else len(t.columns) for t in tables)
+        n_samples = len(tables[0].rows)
+        panel = Panel(0, tables, chunk_rows(sum(widths)), small=n_samples * sum(widths) <= SMALL_CELLS)
+        return cls([panel], [slice(0, n_samples)], widths, tuple(range(len(tables))))
+
+    @classmethod
+    def from_arrays(cls, arrays: Sequence[Any]) -> Dataset:
+        """One panel from matrices whose rows already match."""
+        return cls.from_tables([Table(values, np.arange(values.shape[0])) for values in arrays])
+
+    @property
+    def n_samples(self) -> int:
+        return int(self.spans[-1].stop)
+
+    @property
+    def runs(self) -> tuple[slice, ...]:
+        """Each block's rows of the stacked loadings."""
+        return runs_of(self.widths)
+
+    @property
+    def observed(self) -> list[tuple[Array, Array]]:
+        """For each block, the number of observed cells of each feature and of each sample."""
+        for position, block in enumerate(self.blocks):
+            if block not in self._observed:
+                by_feature, by_sample = zip(*self.only(position).map(_count_cells, []), strict=True)
+                self._observed[block] = np.sum(by_feature, axis=0), np.hstack(by_sample)
+        return [self._observed[block] for block in self.blocks]
+
+    def map(self, kernel: Callable[..., Result], by_row: Sequence[Array], *shared: Any) -> list[Result]:
+        """Run ``kernel(panel, blocks, *its rows of by_row, *shared)`` on each panel."""
+        return [
+            kernel(panel, self.blocks, *(array[span] for array in by_row), *shared)
+            for panel, span in zip(self.panels, self.spans, strict=True)
+        ]
+
+    def _derive(self, method: Callable[..., Panel], *arguments: Any) -> list[Any]:
+        return [method(panel, *arguments) for panel in self.panels]
+
+    def only(self, block: int) -> Dataset:
+        """A view of one block."""
+        return replace(self, widths=(self.widths[block],), blocks=(self.blocks[block],))
+
+    def filtered(self, cells: CellFilter) -> Dataset:
+        """A view of some cells."""
+        return replace(self, panels=self._derive(Panel.filtered, cells), _observed={})
+
+    def standardised(self, centres: Sequence[Array | None], scales: Sequence[Array | None], dtype: Any) -> Dataset:
+        """A view of (value − centre) / scale, from the original values; None leaves a block as it is."""
+        return replace(self, panels=self._derive(Panel.standardised, centres, scales, dtype), dtype=dtype)
+
+
+def runs_of(widths: Sequence[int]) -> tuple[slice, ...]:
+    """Consecutive slices of these lengths."""
+    return tuple(slice(*ends) for ends in pairwise(accumulate(widths, initial=0)))
+
+
+def chunk_rows(n_features: int) -> int:
+    """How many samples to take at a time."""
+    return max(FEWEST_CHUNK_ROWS, CHUNK_CELLS // n_features)
+
+
+def _count_cells(panel: Panel, blocks: Sequence[int]) -> tuple[Array, Array]:
+    by_feature, by_sample = np.zeros(1), []
+    for _, ((values, weights),) in panel.chunks(blocks):
+        n_rows, width = values.shape
+        by_feature = by_feature + (np.full(width, n_rows) if weights is None else weights.sum(axis=0))
+        by_sample.append(np.full(n_rows, width) if weights is None else weights.sum(axis=1))
+    return by_feature, np.hstack(by_sample, dtype=float)

@@ -1,0 +1,196 @@
+"""What is being fitted, and a point in its parameter space."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from heterofuse._typing import Array
+from heterofuse.families import Family
+from heterofuse.solver.panels import Dataset, Panel, Tile
+
+CellFunction = Callable[[Family, Array, Array], Iterable[Array]]
+
+
+@dataclass(frozen=True)
+class Factors:
+    """Θ = basis·effectsᵀ + scores·loadingsᵀ, with the features of all blocks stacked.
+
+    ``effects`` and ``loadings`` are in the data set's precision and in column-major order, so that
+    work on one component runs over adjacent memory. ``scores`` are always float64.
+    """
+
+    effects: Array
+    scores: Array
+    loadings: Array
+
+    @property
+    def rank(self) -> int:
+        return int(self.scores.shape[1])
+
+    @property
+    def alive(self) -> Array:
+        """Whether each component has a loading that is not zero."""
+        return np.asarray(self.loadings.any(axis=0))
+
+    def select(self, components: Array | slice) -> Factors:
+        """Only these components."""
+        return Factors(self.effects, self.scores[:, components], self.loadings.T[components].T)
+
+    def rotate(self, rotation: Array) -> Factors:
+        """The same Θ in another basis."""
+        return Factors(self.effects, self.scores @ rotation, mix(self.loadings, rotation))
+
+    def block(self, run: slice) -> Factors:
+        """Only these features."""
+        return Factors(self.effects[run], self.scores, self.loadings[run])
+
+    def astype(self, dtype: Any) -> Factors:
+        return Factors(np.asfortranarray(self.effects, dtype), self.scores, np.asfortranarray(self.loadings, dtype))
+
+    def structure(self, runs: Sequence[slice]) -> Array:
+        """Whether each component (column) is active in each block (row)."""
+        return np.array([self.loadings[run].any(axis=0) for run in runs])
+
+
+def mix(columns: Array, weights: Array) -> Array:
+    """``columns @ weights``, in the precision of ``columns`` and in column-major order."""
+    return (weights.T.astype(columns.dtype) @ columns.T).T
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Data and likelihood.
+
+    ``basis`` (samples × terms) is orthonormal and spans the intercept, its first column, and any
+    covariates. ``exposures`` (samples × blocks) holds log size factors, which are added to Θ.
+    """
+
+    data: Dataset
+    families: tuple[Family, ...]
+    basis: Array
+    exposures: Array
+
+    @classmethod
+    def plain(cls, data: Dataset, families: Sequence[Family]) -> Problem:
+        """A problem with offsets alone."""
+        n = data.n_samples
+        return cls(data, tuple(families), np.full((n, 1), n**-0.5), np.zeros((n, len(families))))
+
+    def only(self, block: int) -> Problem:
+        """The problem of one block."""
+        return Problem(self.data.only(block), (self.families[block],), self.basis, self.exposures[:, [block]])
+
+    def with_families(self, families: Sequence[Family]) -> Problem:
+        return replace(self, families=tuple(families))
+
+    def zeros(self) -> Factors:
+        """Θ = 0, with no component."""
+        n_features, n_terms = sum(self.data.widths), self.basis.shape[1]
+        empty = Factors(np.zeros((n_features, n_terms)), np.zeros((len(self.basis), 0)), np.zeros((n_features, 0)))
+        return empty.astype(self.data.dtype)
+
+    def map(self, kernel: Callable[..., Any], point: Factors, by_row: Sequence[Array] = (), *shared: Any) -> list[Any]:
+        """Run ``kernel(sweep, *its rows of by_row, *shared)`` on each panel."""
+        left = np.hstack([self.basis, point.scores, self.exposures], dtype=self.data.dtype)
+        right = np.vstack([point.effects.T, point.loadings.T])
+        run = partial(_run_on_panel, kernel, self.families, self.data.runs)
+        return self.data.map(run, [left, *by_row], *shared, right)
+
+    def sums(self, point: Factors, function: CellFunction, axis: int = 0) -> list[Array]:
+        """For each block, the sums over observed cells of each array that ``function(family, x, Θ)`` returns.
+
+        With ``axis=0`` a block's result is arrays × features, and with ``axis=1`` arrays × samples.
+        """
+        parts = self.map(_sum_cells, point, (), function, axis)
+        return [np.hstack(block) if axis else np.sum(block, axis=0) for block in zip(*parts, strict=True)]
+
+    def deviances(self, point: Factors) -> Array:
+        """Each block's deviance."""
+        return np.array([s.sum() for s in self.sums(point, lambda family, x, theta: [family.deviance(x, theta)])])
+
+    @property
+    def counts(self) -> list[Array]:
+        """For each block, the number of observed cells of each feature."""
+        return [by_feature for by_feature, _ in self.data.observed]
+
+    @property
+    def cells_by_sample(self) -> Array:
+        """The number of observed cells of each sample (row) in each block (column)."""
+        return np.array([by_sample for _, by_sample in self.data.observed]).T
+
+    @property
+    def n_observed_samples(self) -> Array:
+        """For each block, the number of samples that have any of it."""
+        return np.count_nonzero(self.cells_by_sample, axis=0)
+
+    @cached_property
+    def saturated_loss(self) -> float:
+        """The loss of a perfect fit."""
+        return float(sum(s.sum() for s in self.sums(self.zeros(), lambda f, x, theta: [f.saturated_loss(x)])))
+
+    def constant(self) -> float:
+        """What turns the summed loss into the negative log-likelihood."""
+        return float(sum(s.sum() for s in self.sums(self.zeros(), lambda f, x, theta: [f.constant(x.astype(float))])))
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """One pass over a panel at one point. ``left @ right`` is Θ before exposures."""
+
+    panel: Panel
+    blocks: Sequence[int]
+    families: Sequence[Family]
+    runs: Sequence[slice]
+    left: Array
+    right: Array
+    exposures: Array
+
+    def __iter__(self) -> Iterator[tuple[slice, Iterator[tuple[int, Tile, Array]]]]:
+        """Each chunk's rows, and for each block its position, its tile and a fresh Θ."""
+        for rows, tiles in self.tiles():
+            yield rows, ((block, tile, self.theta(rows, block)) for block, tile in enumerate(tiles))
+
+    def tiles(self) -> Iterator[tuple[slice, list[Tile]]]:
+        """Each chunk's rows and tiles."""
+        return self.panel.chunks(self.blocks)
+
+    def theta(self, rows: slice, block: int) -> Array:
+        """A new array of Θ for these rows of a block."""
+        left, right = self.left[rows], self.right[:, self.runs[block]]
+        # BLAS is slow on an inner dimension of 1.
+        theta = left * right if len(right) == 1 else left @ right
+        if self.families[block].takes_size_factors:
+            theta += self.exposures[rows, block, None]
+        return theta
+
+
+def _run_on_panel(
+    kernel: Callable[..., Any],
+    families: Sequence[Family],
+    runs: Sequence[slice],
+    panel: Panel,
+    blocks: Sequence[int],
+    left: Array,
+    *arguments: Any,
+) -> Any:
+    *own, right = arguments
+    width = len(right)
+    return kernel(Sweep(panel, blocks, families, runs, left[:, :width], right, left[:, width:]), *own)
+
+
+def _sum_cells(sweep: Sweep, function: CellFunction, axis: int) -> list[Array]:
+    totals: list[list[Array]] = [[] for _ in sweep.runs]
+    for _, tiles in sweep:
+        for block, (values, weights), theta in tiles:
+            arrays = function(sweep.families[block], values, theta)
+            sums = np.array([(a if weights is None else a * weights).sum(axis, dtype=np.float64) for a in arrays])
+            if axis or not totals[block]:
+                totals[block].append(sums)
+            else:
+                totals[block][0] += sums
+    return [np.hstack(parts) for parts in totals]
