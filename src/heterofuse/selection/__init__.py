@@ -1,0 +1,1 @@
+"""Held-out splits, dispersions, and the search for λ."""

@@ -1,0 +1,128 @@
+"""A whole fit on arrays: find a start or choose λ, then descend on all the data."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from heterofuse._typing import Array
+from heterofuse.penalties import Prior
+from heterofuse.penalties.sparsity import column_norms
+from heterofuse.selection.ladder import Ladder, ladders
+from heterofuse.selection.plan import Plan, Report
+from heterofuse.selection.search import STEP, Selection
+from heterofuse.selection.validation import Validation
+from heterofuse.solver.descent import Solution
+from heterofuse.solver.problem import Factors, Problem
+
+RAMP_ITERATIONS = 6
+RUNAWAY = 1.25  # how much larger than on the training cells a block's loadings may get in the refit
+MOST_RAISES = 6
+
+Search = Callable[[Validation, Report], Selection]
+
+
+@dataclass(frozen=True)
+class Start:
+    """All that the final descent needs.
+
+    After a search, ``validated`` holds the size of each run's loadings at its chosen λ, and ``raises``
+    the factor by which λ goes up if the refit outgrows that.
+    """
+
+    problem: Problem
+    prior: Prior
+    point: Factors
+    validated: Array | None = None
+    raises: Array | None = None
+
+
+def start_at(problem: Problem, prior: Prior, plan: Plan, rng: np.random.Generator) -> Start:
+    """A start for the prior's own λ."""
+    problem, point = plan.growth.null(problem)
+    rungs = ladders(problem, prior, point)
+    problem, point = plan.growth.grow(problem, point, prior, rungs, rng)
+    lowest = np.array([ladder.lam(0.6) for ladder in rungs])
+    return Start(problem, prior, _ramp(problem, prior, point, rungs, lowest, plan))
+
+
+def start_by_search(
+    problem: Problem,
+    prior: Prior,
+    plan: Plan,
+    search: Search,
+    rng: np.random.Generator,
+    report: Report,
+    init: Factors | None = None,
+) -> tuple[Start, Selection]:
+    """Choose λ on held-out cells, and carry a fit from the training cells over to all of them."""
+    validation = Validation(problem, prior, plan, rng, init)
+    selection, rungs = search(validation, report), validation.ladders
+    families = list(problem.families)
+    for block in plan.growth.overdispersed:
+        families[block] = validation.folds[0].train.families[block]
+    del validation
+    problem, prior = problem.with_families(families), prior.with_lams(selection.lams)
+    point = _ramp(problem, prior, selection.start, rungs, selection.start_lams, plan)
+    raises = np.array([ladder.lam(STEP) / ladder.lam(1) for ladder in rungs])
+    validated = [_norms(selection.trials[index].point, prior)[run] for run, index in enumerate(selection.chosen)]
+    return Start(problem, prior, point, np.array(validated), raises), selection
+
+
+def _ramp(problem: Problem, prior: Prior, point: Factors, rungs: Sequence[Ladder], lams: Array, plan: Plan) -> Factors:
+    """Raise λ to the prior's by stages, so that components sort themselves out before groups are cut."""
+    factors = np.array([ladder.lam(STEP**2) / ladder.lam(1) for ladder in rungs])
+    lams = lams * np.sqrt(factors)
+    while point.rank and (lams < 0.999 * np.array(prior.lams)).any():
+        stage = prior.with_lams(np.minimum(lams, prior.lams))
+        point = plan.descend(problem, stage, point, max_iter=RAMP_ITERATIONS, tol=1e-4).point
+        lams = lams * factors
+    return point
+
+
+def finish(start: Start, plan: Plan, observe: Callable[[Start, Solution], None]) -> tuple[Start, Solution]:
+    """Descend to convergence. Returns the start of the last descent, which holds the final λ, and its solution.
+
+    Nearly separable features can make a block's loadings creep up for hundreds of iterations, unseen by
+    the short fits of the search. That is no longer the model that was validated, so its λ goes up a step.
+    """
+    for raised in range(MOST_RAISES + 1):
+        watcher = _Watcher(start, observe, guard=raised < MOST_RAISES)
+        solution = plan.descend(
+            start.problem,
+            start.prior,
+            start.point,
+            max_iter=plan.max_iter,
+            tol=plan.tol,
+            accelerate=plan.accelerate,
+            observe=watcher,
+        )
+        if start.raises is None or not watcher.outgrown.any():
+            break
+        lams = np.where(watcher.outgrown, start.raises, 1) * start.prior.lams
+        start = replace(start, prior=start.prior.with_lams(lams))
+    return start, solution
+
+
+class _Watcher:
+    """Passes each iteration on, and ends the descent when a run grows past its validated size."""
+
+    def __init__(self, start: Start, observe: Callable[[Start, Solution], None], guard: bool) -> None:
+        self.start, self.observe = start, observe
+        self.validated = start.validated if guard else None
+        self.smallest = _norms(start.point, start.prior)
+        self.outgrown = np.zeros(len(self.smallest), bool)
+
+    def __call__(self, solution: Solution) -> bool:
+        self.observe(self.start, solution)
+        if self.validated is not None:
+            norms = _norms(solution.point, self.start.prior)
+            self.smallest = np.minimum(self.smallest, norms)
+            self.outgrown = norms > RUNAWAY * np.maximum(self.validated, self.smallest)
+        return bool(self.outgrown.any())
+
+
+def _norms(point: Factors, prior: Prior) -> Array:
+    return np.array([np.linalg.norm(column_norms(point.loadings[run])) for run in prior.runs])

@@ -1,0 +1,145 @@
+"""The search for λ on held-out cells."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from heterofuse._typing import Array
+from heterofuse.families import Gaussian
+from heterofuse.selection.ladder import Ladder
+from heterofuse.selection.plan import Report
+from heterofuse.selection.validation import Trial, Validation
+from heterofuse.solver.problem import Factors
+
+STEP = 1.14  # between levels, which is 1.3 between λ for GDP
+LOWEST_LEVEL = 0.5
+LOWEST_SOFT_LEVEL = 0.45
+PATIENCE = 2  # steps past the best
+MOST_STEPS = 40
+STILL_GROWING = 0.006  # a fit stopped while it grew faster than this would go on to overfit
+FAR_FROM_SETTLED = 0.03  # and one that grew faster than this is far below the best λ
+SLACK = 0.02  # the most held-out loss that is given up for less shrinkage
+GRID_SIZE = 30
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The trials, for each run the index of the chosen one and its λ, and the point from which to refit.
+
+    ``start`` was fitted at ``start_lams``, no larger than the chosen λ, so it has lost no group that they keep.
+    """
+
+    trials: list[Trial]
+    chosen: Array
+    lams: Array
+    start: Factors
+    start_lams: Array
+
+
+def search_by_run(validation: Validation, report: Report) -> Selection:
+    """One λ for each run of the prior, in one sweep.
+
+    Blocks respond almost independently, so all climb their ladders together, each judged on its own
+    held-out cells. A block that is past its best steps back to it and waits.
+    """
+    ladders = validation.ladders
+    levels = np.array([_first_level(ladder) for ladder in ladders])
+    lams = np.array([ladder.lam(level) for ladder, level in zip(ladders, levels, strict=True)])
+    validation.grow(lams)
+    points, start_lams = [validation.folds[0].point], lams
+    trials: list[Trial] = []
+    climbing = np.ones(len(ladders), bool)
+    while climbing.any() and len(trials) < MOST_STEPS:
+        trials.append(validation.try_lams(lams, climbing))
+        points.append(trials[-1].point)
+        report("Choosing λ")
+        losses = _eligible_losses(trials)
+        best = losses.argmin(axis=0)
+        # A block that has not yet beaten its null model climbs until it is empty.
+        past_best = (len(trials) - 1 - best >= PATIENCE) & (losses.min(axis=0) < 1)
+        climbing = climbing & (trials[-1].groups > 0) & ~past_best
+        levels = levels * np.where(trials[-1].growth > FAR_FROM_SETTLED, STEP**2, STEP)
+        lams = np.array(
+            [
+                ladders[run].lam(levels[run]) if climbing[run] else trials[best[run]].lams[run]
+                for run in range(len(lams))
+            ]
+        )
+    chosen, lams = map(np.array, zip(*(_choose(validation, trials, run) for run in range(len(ladders))), strict=True))
+    first = chosen.min()
+    return Selection(trials, chosen, lams, points[first], trials[first - 1].lams if first else start_lams)
+
+
+def _first_level(ladder: Ladder) -> float:
+    if ladder.entry(ladder.lam(1)) < 1.5 or not ladder.prior.sparsity.by_component:
+        # These penalties shrink what they keep so much that their best λ lets noise in.
+        return LOWEST_SOFT_LEVEL
+    # The best GDP penalty is near twice the level of the noise in shared loadings.
+    return max(LOWEST_LEVEL, 1.5 * ladder.shared)
+
+
+def _eligible_losses(trials: list[Trial]) -> Array:
+    """Trials × runs; infinite where the run's λ was not on trial, or its fit had not stopped growing."""
+    return np.array(
+        [np.where(t.varied & ((t.growth < STILL_GROWING) | (t.groups == 0)), t.loss, np.inf) for t in trials]
+    )
+
+
+def _choose(validation: Validation, trials: list[Trial], run: int) -> tuple[int, float]:
+    """The index and λ of the best trial, or of one with less penalty that predicts nearly as well.
+
+    Held-out loss rewards shrinkage up to the point where true groups drop out, so more shared components
+    within one standard error are preferred. Outside Gaussian blocks it also rewards more shrinkage
+    than estimates Θ best, since confident errors cost most: there λ moves down by up to
+    a step, the more the stronger the signal.
+    """
+    losses, groups = _eligible_losses(trials)[:, run], np.array([trial.groups[run] for trial in trials])
+    if not np.isfinite(losses).any():
+        last = max(index for index, trial in enumerate(trials) if trial.varied[run])
+        return last, trials[last].lams[run]
+    best = int(losses.argmin())
+    terms = np.array([trial.by_feature[validation.prior.runs[run]] for trial in trials]) / validation.null[:, run].sum()
+    errors = (terms - terms[best]).std(axis=1) * np.sqrt(terms.shape[1])
+    affordable = (losses <= losses[best] * (1 + SLACK)) & (losses < 1)
+    # Groups that other blocks vouch for are not noise, however little a few held-out cells can tell.
+    vouched = np.array([trial.distinct[run] == 0 for trial in trials])
+    close = (affordable | vouched) & (losses <= losses[best] + errors) & (np.arange(len(trials)) <= best)
+    close[best] = True
+    shared = groups - [trial.distinct[run] for trial in trials]
+    choice = int(np.where(close & (shared == shared[close].max()), losses, np.inf).argmin())
+    families = validation.folds[0].train.families
+    curved = not all(isinstance(families[block], Gaussian) for block in validation.blocks[run])
+    lam = trials[choice].lams[run]
+    if curved and choice == best > 0 and trials[best - 1].loss[run] <= losses[best] * (1 + 2 * SLACK):
+        steps = min(1.0, 2.5 * max(0.0, 1 - losses[best]) ** 2)
+        lam *= (validation.ladders[run].lam(1) / validation.ladders[run].lam(STEP)) ** steps
+    return choice, lam
+
+
+def search_by_family(validation: Validation, report: Report) -> Selection:
+    """The thesis's search: one λ for each family, tuned in turn on a rising grid, Gaussian blocks last."""
+    families = validation.folds[0].train.families
+    names = np.array([families[blocks[0]].name for blocks in validation.blocks])
+    grids, lams = {}, np.zeros(len(names))
+    for name in sorted(set(names), key=lambda name: (name == Gaussian.name, name)):
+        own = [ladder for ladder, other in zip(validation.ladders, names, strict=True) if other == name]
+        grids[name] = np.geomspace(min(one.lam(0.5) for one in own), max(one.lam(4) for one in own), GRID_SIZE)
+        lams[names == name] = grids[name][0]
+    validation.grow(lams)
+    trials: list[Trial] = []
+    chosen = np.zeros(len(names), int)
+    for name, grid in grids.items():
+        varied, first, lowest = names == name, len(trials), np.inf
+        kept = [replace(fold) for fold in validation.folds]
+        for lam in grid:
+            trials.append(validation.try_lams(np.where(varied, lam, lams), varied))
+            report("Choosing λ")
+            loss = (trials[-1].losses * validation.null)[:, varied].sum()
+            if loss < lowest or len(trials) == first + 1:
+                lowest, chosen[varied], kept = loss, len(trials) - 1, [replace(fold) for fold in validation.folds]
+            if not trials[-1].groups[varied].any():
+                break
+        validation.folds, lams = kept, trials[chosen[varied][0]].lams
+    return Selection(trials, chosen, lams, validation.folds[0].point, lams)

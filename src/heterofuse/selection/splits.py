@@ -1,0 +1,107 @@
+"""Held-out cells, defined by small tables instead of a mask the size of the data."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from heterofuse._typing import Array
+from heterofuse.families import Bernoulli
+from heterofuse.solver.panels import Panel
+from heterofuse.solver.problem import Problem
+
+MOST_PATTERNS = 250  # beyond this many samples, several share a pattern of held-out features
+
+
+@dataclass(frozen=True)
+class BlockFolds:
+    """The fold of each cell of a block: ``table[pattern[sample], feature]``.
+
+    In a stratified block the ones have folds of their own, in ``fold_of_ones``: they are listed in
+    reading order, and ``ones_before`` counts those above each sample.
+    """
+
+    pattern: Array
+    table: Array
+    ones_before: Array | None = None
+    fold_of_ones: Array | None = None
+
+    def of(self, first_row: int, values: Array) -> Array:
+        """The folds of the cells of a tile."""
+        last_row = first_row + len(values)
+        folds = self.table[self.pattern[first_row:last_row]]
+        if self.ones_before is not None and self.fold_of_ones is not None:
+            folds[values == 1] = self.fold_of_ones[self.ones_before[first_row] : self.ones_before[last_row]]
+        return folds
+
+
+@dataclass(frozen=True)
+class Fold:
+    """The training cells or the test cells of one fold. ``testable`` marks each block's features that lose cells."""
+
+    folds: Sequence[BlockFolds]
+    index: int
+    test: bool = False
+    testable: Sequence[Array] | None = None
+
+    def keep(self, block: int, first_row: int, values: Array) -> Array:
+        hidden = self.folds[block].of(first_row, values) == self.index
+        if self.testable is not None:
+            hidden &= self.testable[block]
+        return hidden if self.test else ~hidden
+
+
+def assign_folds(
+    problem: Problem, n_folds: int, rng: np.random.Generator, *, diagonal: bool = False
+) -> list[BlockFolds]:
+    """Deal the cells into folds, evenly in each feature: at random, or along diagonals as Wold does.
+
+    At random, a binary block's ones are dealt separately, so each fold has its share of them.
+    """
+    n_samples, folds = problem.data.n_samples, []
+    for block, (family, width) in enumerate(zip(problem.families, problem.data.widths, strict=True)):
+        n_patterns = n_folds if diagonal else min(n_samples, MOST_PATTERNS)
+        table = ((np.arange(n_patterns)[:, None] + np.arange(width) % n_folds) % n_folds).astype(np.int8)
+        if diagonal:
+            folds.append(BlockFolds(np.arange(n_samples) % n_folds, table))
+            continue
+        folds.append(BlockFolds(rng.permutation(n_samples) % n_patterns, rng.permuted(table, axis=0)))
+        if isinstance(family, Bernoulli):
+            per_row, columns = map(np.concatenate, zip(*problem.data.only(block).map(_find_ones, []), strict=True))
+            dealt = np.empty(len(columns), np.int8)
+            dealt[np.argsort(columns + rng.random(len(columns)))] = np.resize(
+                np.arange(n_folds, dtype=np.int8), len(dealt)
+            )
+            folds[-1] = replace(folds[-1], ones_before=np.append(0, per_row.cumsum()), fold_of_ones=dealt)
+    return folds
+
+
+def _find_ones(panel: Panel, blocks: Sequence[int]) -> tuple[Array, Array]:
+    per_row, columns = [], []
+    for _, (tile,) in panel.chunks(blocks):
+        ones = tile.values == 1
+        per_row.append(ones.sum(axis=1))
+        columns.append((np.flatnonzero(ones) % ones.shape[1]).astype(np.int32))
+    return np.concatenate(per_row), np.concatenate(columns)
+
+
+def split(problem: Problem, folds: Sequence[BlockFolds], index: int) -> tuple[Problem, Problem]:
+    """The training and test problems of one fold. A feature that would train on one value keeps all its cells."""
+    trial = problem.data.filtered(Fold(folds, index))
+    ranges = zip(*trial.map(_ranges, []), strict=True)
+    testable = [np.min([low for low, _ in parts], 0) < np.max([high for _, high in parts], 0) for parts in ranges]
+    train, test = (problem.data.filtered(Fold(folds, index, test, testable)) for test in (False, True))
+    return replace(problem, data=train), replace(problem, data=test)
+
+
+def _ranges(panel: Panel, blocks: Sequence[int]) -> list[tuple[Array, Array]]:
+    lows: list[Array] = [np.array(np.inf)] * len(blocks)
+    highs: list[Array] = [np.array(-np.inf)] * len(blocks)
+    for _, tiles in panel.chunks(blocks):
+        for block, (values, weights) in enumerate(tiles):
+            assert weights is not None
+            lows[block] = np.minimum(lows[block], np.where(weights > 0, values, np.inf).min(axis=0))
+            highs[block] = np.maximum(highs[block], np.where(weights > 0, values, -np.inf).max(axis=0))
+    return list(zip(lows, highs, strict=True))
