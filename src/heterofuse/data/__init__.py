@@ -1,0 +1,1 @@
+"""Labelled blocks: reading, checking, aligning, and the labelled record of a fit."""

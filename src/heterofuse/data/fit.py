@@ -1,0 +1,123 @@
+"""The labelled record of a fit: all that prediction, sampling and saving need."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from heterofuse._typing import Array
+from heterofuse.data.design import Design
+from heterofuse.data.layout import Layout
+from heterofuse.families import Family, Gaussian
+from heterofuse.solver.problem import Factors, Problem
+
+
+@dataclass(frozen=True)
+class BlockFit:
+    """One block's part of a fit. Arrays cover every feature or sample given, in the user's order.
+
+    ``family`` describes (x − centre) / scale, which the solver fitted; ``effects`` (features × design
+    columns, offsets first) and ``loadings`` are in the data's units. ``explained`` has a share for each
+    covariate column and then each component. ``size_factors`` says where ``log_sizes`` came from:
+    "counts", "given" or "none".
+    """
+
+    family: Family
+    detected: bool
+    lam: float
+    size_factors: str
+    total_explained: float
+    missing: float
+    centre: Array
+    scale: Array
+    means: Array
+    largest: Array
+    effects: Array
+    loadings: Array
+    log_sizes: Array
+    explained: Array
+
+    @property
+    def gaussian(self) -> bool:
+        return isinstance(self.family, Gaussian)
+
+    @property
+    def noise_variances(self) -> Array:
+        """Of each feature of a Gaussian block, in the data's units."""
+        assert isinstance(self.family, Gaussian)
+        return self.family.noise * self.scale**2
+
+
+@dataclass(frozen=True)
+class Fit:
+    """``precision`` (components × components) is the pull toward zero that AᵀA = I puts on each sample's scores."""
+
+    layout: Layout
+    design: Design
+    blocks: dict[str, BlockFit]
+    scores: Array
+    precision: Array
+    history: Array
+    converged: bool
+    cv_results: pd.DataFrame | None = None
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def components(self) -> pd.Index:
+        return component_names(self.scores.shape[1])
+
+    @property
+    def structure(self) -> Array:
+        """Whether each component (column) is active in each block (row)."""
+        return np.array([block.loadings.any(axis=0) for block in self.blocks.values()])
+
+    @property
+    def support(self) -> Array:
+        """Whether each sample (row) has data in a block where each component (column) is active."""
+        return self.layout.present @ self.structure
+
+    def problem(self) -> Problem:
+        """The problem that was solved, in float64."""
+        layout = self.layout
+        parts = [(self.blocks[name], layout.columns[name]) for name in layout.names]
+        centres = [block.centre[columns] if block.gaussian else None for block, columns in parts]
+        scales = [block.scale[columns] if block.gaussian else None for block, columns in parts]
+        return Problem(
+            layout.dataset().standardised(centres, scales, np.float64),
+            tuple(block.family.for_features(columns) for block, columns in parts),
+            self.design.factored[0],
+            np.array([block.log_sizes[layout.order] for block, _ in parts]).T,
+        )
+
+    def point(self) -> Factors:
+        """The solution, as the solver has it."""
+        effects, loadings = [], []
+        for name in self.layout.names:
+            block, columns = self.blocks[name], self.layout.columns[name]
+            centred = block.effects - np.outer(block.centre, np.arange(block.effects.shape[1]) == 0)
+            effects.append((centred / block.scale[:, None])[columns] @ self.design.factored[1].T)
+            loadings.append((block.loadings / block.scale[:, None])[columns])
+        return Factors(np.vstack(effects), self.scores[self.layout.order], np.vstack(loadings)).astype(np.float64)
+
+    def with_point(self, point: Factors) -> Fit:
+        """The fit with the scores, effects and loadings of a point of the solver's."""
+        scores = np.zeros((len(self.layout.samples), point.rank))
+        scores[self.layout.order] = point.scores
+        blocks, first = dict(self.blocks), 0
+        unmix = np.linalg.inv(self.design.factored[1]).T
+        for name in self.layout.names:
+            block, columns = blocks[name], self.layout.columns[name]
+            own, first = point.block(slice(first, first + len(columns))), first + len(columns)
+            effects, loadings = block.effects.copy(), np.zeros((len(block.scale), point.rank))
+            effects[columns] = own.effects @ unmix * block.scale[columns, None]
+            effects[columns, 0] += block.centre[columns]
+            loadings[columns] = own.loadings * block.scale[columns, None] + 0.0  # no negative zeros
+            blocks[name] = replace(block, effects=effects, loadings=loadings)
+        return replace(self, blocks=blocks, scores=scores)
+
+
+def component_names(count: int) -> pd.Index:
+    """C1, C2 and so on."""
+    return pd.Index([f"C{number}" for number in range(1, count + 1)], name="component", dtype=str)

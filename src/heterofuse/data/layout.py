@@ -1,0 +1,135 @@
+"""Which samples and features are fitted, and in what order the solver sees them.
+
+The solver gets blocks, samples and features sorted by name. The random splits and the rounding then
+do not depend on the order of the input, and so neither does the fit. Results return to the user's order.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from heterofuse._typing import Array
+from heterofuse.data.block import Block, label
+from heterofuse.data.inputs import check_orientation, check_overlap, natural_order, union_of_samples
+from heterofuse.data.survey import Survey, first_cell, survey
+from heterofuse.errors import DataError
+from heterofuse.families import Family
+from heterofuse.solver.panels import Dataset, Table
+
+FEWEST_SAMPLES = 3
+LARGEST_VALUE = 1e150  # squares must stay finite
+
+
+def make_dataset(tables: list[Table]) -> Dataset:
+    """The solver's view of these tables."""
+    return Dataset.from_tables(tables)
+
+
+def whole_block(block: Block) -> Dataset:
+    """One block as it was given."""
+    return make_dataset([Table(block.values, np.arange(len(block.samples)))])
+
+
+@dataclass(frozen=True)
+class Layout:
+    """``present`` (samples × blocks) says who has data where. ``order`` and ``columns`` hold the positions of
+    the fitted samples and of each block's fitted features, in the solver's order.
+    """
+
+    blocks: dict[str, Block]
+    samples: pd.Index
+    present: Array
+    order: Array
+    columns: dict[str, Array]
+
+    @property
+    def names(self) -> list[str]:
+        """The blocks in the solver's order."""
+        return sorted(self.blocks)
+
+    def dataset(self) -> Dataset:
+        """The fitted part of the data."""
+        tables = []
+        for name in self.names:
+            block, columns = self.blocks[name], self.columns[name]
+            untouched = np.array_equal(columns, np.arange(len(block.features)))
+            rows = block.samples.get_indexer(self.samples[self.order])
+            tables.append(Table(block.values, rows, None if untouched else columns))
+        return make_dataset(tables)
+
+    def unused_features(self, name: str) -> pd.Index:
+        """The constant and empty features of a block."""
+        return self.blocks[name].features.delete(self.columns[name])
+
+    @property
+    def unused_samples(self) -> pd.Index:
+        """The samples with no data."""
+        return self.samples.delete(self.order)
+
+    def set_aside_note(self) -> str | None:
+        """What was left out of the fit, in words."""
+        parts = [
+            f"{len(unused)} constant or empty feature{'s' * (len(unused) > 1)} of {name!r} ({some(unused)})"
+            for name in self.blocks
+            if len(unused := self.unused_features(name))
+        ]
+        if len(unused := self.unused_samples):
+            parts.append(f"{len(unused)} sample{'s' * (len(unused) > 1)} with no data ({some(unused)})")
+        if not parts:
+            return None
+        return f"Set aside {'; '.join(parts)}. They still appear in the results, with zero loadings or scores."
+
+
+def some(ids: pd.Index) -> str:
+    """The first few ids, for a message."""
+    return ", ".join(map(label, ids[:3])) + (", …" if len(ids) > 3 else "")
+
+
+def lay_out(blocks: dict[str, Block]) -> tuple[Layout, dict[str, Survey]]:
+    """Check the values, set aside what holds no information, and match the samples."""
+    check_orientation(blocks)
+    samples, surveys, columns = union_of_samples(blocks), {}, {}
+    present = np.zeros((len(samples), len(blocks)), bool)
+    for position, (name, block) in enumerate(blocks.items()):
+        surveys[name] = checked_survey(block)
+        varies = surveys[name].varies
+        if not varies.any():
+            raise DataError(f"Block {name!r} has no feature that varies: all are constant or empty. Leave it out.")
+        order = natural_order(block.features)
+        columns[name] = order[varies[order]]
+        has_data = np.ones(len(block.samples), bool)
+        if surveys[name].count[varies].max() < len(block.samples):
+            used = make_dataset([Table(block.values, np.arange(len(block.samples)), np.flatnonzero(varies))])
+            has_data = used.observed[0][1] > 0
+        present[samples.get_indexer(block.samples[has_data]), position] = True
+    check_overlap(blocks, present)
+    order = natural_order(samples)
+    order = order[present[order].any(axis=1)]
+    if len(order) < FEWEST_SAMPLES:
+        raise DataError(f"Only {len(order)} samples have data; a fit needs {FEWEST_SAMPLES}. Samples belong in rows.")
+    return Layout(blocks, samples, present, order, columns), surveys
+
+
+def checked_survey(block: Block) -> Survey:
+    """The survey of a block whose values are all finite."""
+    found = survey(whole_block(block))
+    if max(-found.low.min(), found.high.max()) > LARGEST_VALUE:
+        cell = first_cell(whole_block(block), lambda values: np.abs(values) > LARGEST_VALUE)
+        assert cell is not None
+        problem = "an infinite value" if np.isinf(cell[2]) else f"{cell[2]:g}, too large to compute with"
+        raise DataError(f"{block.place(*cell[:2])} holds {problem}. Replace it with NaN to mark it as missing.")
+    return found
+
+
+def check_support(blocks: Mapping[str, Block], families: Mapping[str, Family]) -> None:
+    """Refuse the first value that its block's family cannot produce."""
+    for name, family in families.items():
+        if cell := first_cell(whole_block(blocks[name]), family.outside):
+            raise DataError(
+                f"{blocks[name].place(*cell[:2])} holds {cell[2]:g}, but the {family} family takes {family.support}. "
+                "Correct the value, or choose another family."
+            )

@@ -1,0 +1,160 @@
+"""What every fitted model can do. Subclasses only say how to fit."""
+
+from __future__ import annotations
+
+import logging
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import NotFittedError
+
+from heterofuse.data.atomic import PathLike
+from heterofuse.data.fit import Fit
+from heterofuse.data.inputs import Layer, as_blocks
+from heterofuse.data.layout import Layout, lay_out
+from heterofuse.data.survey import Survey
+from heterofuse.errors import DataWarning, FitWarning
+from heterofuse.estimators.prediction import predict, training_samples
+from heterofuse.estimators.summary import Summary, summarise
+from heterofuse.families import Family, Gaussian
+
+logger = logging.getLogger("heterofuse")
+
+
+class Model(BaseEstimator, ABC):
+    """The base of the estimators.
+
+    Attributes
+    ----------
+    scores_ : DataFrame
+        Samples × components: centred and orthonormal, by falling variance explained.
+    score_support_ : DataFrame
+        Whether a sample has data in any block where a component is active. If not, only the
+        constraints set its score, and predictions leave that score out.
+    loadings_, offsets_, effects_ : dict
+        For each block, in the data's units: features × components, the offset of each feature, and
+        features × covariate columns.
+    structure_, variance_explained_ : DataFrame
+        Blocks × components: whether each is active, and its share of the variance (of the deviance,
+        outside Gaussian blocks).
+    total_variance_explained_ : Series
+        The share of each block that the whole model explains.
+    covariate_variance_explained_ : DataFrame
+        Blocks × covariates.
+    families_, dispersion_, noise_variance_, size_factors_ : dict
+        For each block: its family; for a Gaussian one, its mean noise variance and that of each
+        feature; for counts, the size factor of each sample.
+    set_aside_ : dict
+        The ``"samples"`` and each block's ``"features"`` that were left out of the fit.
+    objective_, objective_history_, converged_, n_iter_, n_components_, cv_results_
+    """
+
+    registry: ClassVar[dict[str, type[Model]]] = {}
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        Model.registry.setdefault(cls.__name__, cls)
+
+    @abstractmethod
+    def _solve(self, layout: Layout, surveys: dict[str, Survey], init: Any, covariates: Any) -> Fit:
+        """Fit checked blocks. The notes of the result are raised as warnings."""
+
+    def _check_settings(self) -> None:
+        """Refuse bad settings before any work is done."""
+
+    def fit(self, blocks: Any, y: Any = None, *, init: Any = None, covariates: Any = None, layer: Layer = None) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        blocks : mapping, MuData or table
+            Each block's name and table, with samples in rows: a frame, an array, a sparse matrix, a
+            Dask array, an AnnData, or a tuple (matrix, sample ids, feature names). Samples are matched
+            by id. NaN marks a missing cell. A frame with (block, feature) columns holds several blocks.
+        y : ignored
+        init : dict, optional
+            Starting ``"offsets"``, ``"scores"`` and ``"loadings"``, shaped like the fitted attributes.
+        covariates : DataFrame, optional
+            Numeric and categorical covariates, indexed by sample, which get unpenalised effects.
+        layer : str or mapping, optional
+            The layer of each AnnData to use in place of ``X``.
+        """
+        self._check_settings()
+        layout, surveys = lay_out(as_blocks(blocks, layer))
+        set_aside = [note] if (note := layout.set_aside_note()) else []
+        for note in set_aside:
+            warnings.warn(note, DataWarning, stacklevel=2)
+        fit = self._solve(layout, surveys, init, covariates)
+        self._adopt(replace(fit, notes=set_aside + fit.notes))
+        for name, block in fit.blocks.items():
+            logger.info("Block %r is %s (%s).", name, block.family, "detected" if block.detected else "given")
+        for note in fit.notes:
+            warnings.warn(note, FitWarning, stacklevel=2)
+        return self
+
+    def _adopt(self, fit: Fit) -> None:
+        """Set the fitted attributes from the record."""
+        layout, components, n_effects = fit.layout, fit.components, len(fit.design.columns)
+        names = pd.Index(list(fit.blocks), name="block")
+        self.fit_ = fit
+        self.scores_ = pd.DataFrame(fit.scores, layout.samples, components, copy=True)
+        self.score_support_ = pd.DataFrame(fit.support, layout.samples, components)
+        self.structure_ = pd.DataFrame(fit.structure, names, components)
+        shares = np.array([block.explained for block in fit.blocks.values()])
+        self.variance_explained_ = pd.DataFrame(shares[:, n_effects:], names, components)
+        by_column = pd.DataFrame(shares[:, :n_effects].T, pd.Index(fit.design.term_of_column, name="covariate"), names)
+        self.covariate_variance_explained_ = by_column.groupby(level=0, sort=False).sum().T
+        self.total_variance_explained_ = pd.Series([block.total_explained for block in fit.blocks.values()], names)
+        self.loadings_, self.offsets_, self.effects_, self.noise_variance_, self.size_factors_ = {}, {}, {}, {}, {}
+        self.dispersion_: dict[str, float] = {}
+        self.families_: dict[str, Family] = {}
+        for name, block in fit.blocks.items():
+            features, columns = layout.blocks[name].features, layout.columns[name]
+            self.loadings_[name] = pd.DataFrame(block.loadings, features, components, copy=True)
+            self.offsets_[name] = pd.Series(block.effects[:, 0], features, copy=True)
+            self.effects_[name] = pd.DataFrame(block.effects[:, 1:], features, fit.design.columns, copy=True)
+            self.families_[name] = block.family
+            if block.gaussian:
+                self.noise_variance_[name] = (
+                    pd.Series(block.noise_variances, features).iloc[np.sort(columns)].reindex(features)
+                )
+                self.dispersion_[name] = float(block.noise_variances[columns].mean())
+                self.families_[name] = Gaussian(self.dispersion_[name])
+            if block.size_factors != "none":
+                self.size_factors_[name] = pd.Series(np.exp(block.log_sizes), layout.samples)
+        self.set_aside_ = {
+            "samples": layout.unused_samples,
+            "features": {name: layout.unused_features(name) for name in names},
+        }
+        self.objective_history_, self.objective_ = fit.history.copy(), float(fit.history[-1])
+        self.converged_, self.n_iter_, self.n_components_ = bool(fit.converged), len(fit.history) - 1, len(components)
+        self.cv_results_ = fit.cv_results
+
+    @property
+    def _fitted(self) -> Fit:
+        if not hasattr(self, "fit_"):
+            raise NotFittedError(f"This {type(self).__name__} has not been fitted; call fit(blocks) first.")
+        return self.fit_
+
+    def predict(
+        self, *, kind: str = "mean", samples: Any = None, blocks: Sequence[str] | None = None
+    ) -> dict[str, pd.DataFrame]:
+        """The expected value of every cell."""
+        fit = self._fitted
+        return predict(fit, training_samples(fit), kind, list(fit.blocks))
+
+    def summary(self) -> Summary:
+        """The blocks with their families, and each component's kind, blocks and variance explained."""
+        return summarise(type(self).__name__, self._fitted)
+
+    def save(self, path: PathLike) -> None:
+        """Write the fit, its settings and its data to one netCDF file, atomically. :func:`heterofuse.load` reads it."""
+        from heterofuse.data.storage import write_fit
+
+        write_fit(path, self._fitted, type(self).__name__, self.get_params(deep=False))

@@ -1,0 +1,181 @@
+"""The fit that the penalised estimators share: prepare, choose λ or find a start, descend, label."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from heterofuse.data.fit import Fit
+from heterofuse.data.layout import Layout
+from heterofuse.data.survey import Survey
+from heterofuse.estimators.base import Model
+from heterofuse.estimators.labelling import cv_table, labelled_fit, start_from
+from heterofuse.estimators.preparation import Prepared, prepare
+from heterofuse.estimators.progress import Progress
+from heterofuse.penalties import PENALTIES, Penalty, Prior
+from heterofuse.selection.fitting import Start, finish, start_at, start_by_search
+from heterofuse.selection.growth import Growth
+from heterofuse.selection.ladder import blocks_of_runs
+from heterofuse.selection.plan import Plan
+from heterofuse.selection.search import search_by_family, search_by_run
+from heterofuse.solver.descent import Solution
+
+MOST_COMPONENTS = 100
+MOST_FOLDS = 100
+SEARCHES = {"cv": search_by_run, "cv_family": search_by_family}
+
+
+def check_number(name: str, value: Any, lowest: float, highest: float = np.inf, *, whole: bool = False) -> None:
+    """Refuse a setting that is not a finite number in this range."""
+    is_number = isinstance(value, Integral if whole else Real) and not isinstance(value, bool)
+    if not is_number or not lowest <= value <= highest or not np.isfinite(value):
+        bounds = f"of at least {lowest}" if highest == np.inf else f"from {lowest} to {highest}"
+        raise ValueError(f"{name} must be a {'whole ' * whole}number {bounds}, not {value!r}.")
+
+
+def check_choice(name: str, value: Any, choices: Any) -> None:
+    """Refuse a setting that is none of these."""
+    if not (value is None or isinstance(value, str)) or value not in choices:
+        raise ValueError(f"{name} must be one of {list(choices)}, not {value!r}.")
+
+
+class PenalisedModel(Model):
+    """A model whose penalty is a prior on the loadings."""
+
+    families: Any
+    penalty: Penalty | str
+    lam: Any
+    dispersion: Any
+    scale: str | None
+    n_components: int | None
+    size_factors: Any
+    cv: int
+    split: str
+    n_jobs: int | None
+    accelerate: bool
+    max_iter: int
+    tol: float
+    random_state: Any
+    progress: bool
+
+    @abstractmethod
+    def _prior(self, layout: Layout, lams: Mapping[str, float]) -> Prior:
+        """The prior at these λ for the blocks."""
+
+    @property
+    def _function(self) -> Penalty:
+        return PENALTIES[self.penalty.lower()]() if isinstance(self.penalty, str) else self.penalty
+
+    def _check_settings(self) -> None:
+        if not isinstance(self.penalty, Penalty):
+            check_choice("penalty, if not an object such as hf.GDP(),", self.penalty, PENALTIES)
+        for name, value, words in (("lam", self.lam, self._lam_words), ("dispersion", self.dispersion, ["auto"])):
+            for item in value.values() if isinstance(value, Mapping) else [value]:
+                if isinstance(item, str) and (name == "dispersion" or item is value):
+                    check_choice(f"{name}, if not a number,", item, words)
+                else:
+                    check_number(name, item, 0)
+        check_choice("scale", self.scale, ["noise", "std", None])
+        check_choice("split", self.split, ["random", "diagonal"])
+        check_number("cv", self.cv, 1, MOST_FOLDS, whole=True)
+        check_number("max_iter", self.max_iter, 0, whole=True)
+        check_number("tol", self.tol, 0)
+        if self.n_components is not None:
+            check_number("n_components", self.n_components, 1, whole=True)
+        if not (
+            self.random_state is None or isinstance(self.random_state, np.random.Generator | np.random.RandomState)
+        ):
+            check_number("random_state", self.random_state, 0, whole=True)
+
+    @property
+    def _lam_words(self) -> list[str]:
+        return list(SEARCHES)
+
+    def _solve(self, layout: Layout, surveys: dict[str, Survey], init: Any, covariates: Any) -> Fit:
+        rng = make_rng(self.random_state)
+        prior = self._prior(layout, self._given_lams(layout))
+        with Progress(self.progress) as report:
+            prepared = prepare(
+                layout,
+                surveys,
+                covariates,
+                rng,
+                families=self.families,
+                dispersion=self.dispersion,
+                scale=self.scale,
+                size_factors=self.size_factors,
+                float32_tol=self.tol if self.accelerate else 0,
+            )
+            report("Preparing")
+            plan = self._plan(prepared)
+            start, table = self._start(prepared, prior, plan, init, rng, report)
+            start, solution = finish(start, plan, lambda start, solution: report("Fitting"))
+        lams = [
+            lam
+            for lam, blocks in zip(start.prior.lams, blocks_of_runs(start.problem, start.prior), strict=True)
+            for _ in blocks
+        ]
+        return replace(labelled_fit(prepared, solution, lams), cv_results=table, notes=self._warnings(solution, plan))
+
+    def _given_lams(self, layout: Layout) -> dict[str, float]:
+        if not isinstance(self.lam, Mapping):
+            return dict.fromkeys(layout.names, 0.0 if isinstance(self.lam, str) else float(self.lam))
+        if set(self.lam) != set(layout.blocks):
+            raise ValueError(
+                f"lam names the blocks {list(self.lam)}; it needs a value for each of {list(layout.blocks)}."
+            )
+        return dict(self.lam)
+
+    def _plan(self, prepared: Prepared) -> Plan:
+        problem = prepared.problem
+        most = min(
+            self.n_components or MOST_COMPONENTS, len(problem.basis) - problem.basis.shape[1], sum(problem.data.widths)
+        )
+        return Plan(
+            Growth(most, prepared.overdispersed),
+            sized=prepared.sized,
+            folds=self.cv,
+            diagonal=self.split == "diagonal",
+            n_jobs=self.n_jobs,
+            accelerate=self.accelerate,
+            max_iter=self.max_iter,
+            tol=self.tol,
+        )
+
+    def _start(
+        self, prepared: Prepared, prior: Prior, plan: Plan, init: Any, rng: np.random.Generator, report: Progress
+    ) -> tuple[Start, pd.DataFrame | None]:
+        problem, point = prepared.problem, None if init is None else start_from(prepared, init)
+        if point is not None and point.rank > (self.n_components or point.rank):
+            raise ValueError(f"init has {point.rank} components, more than n_components={self.n_components}.")
+        if isinstance(self.lam, str):
+            start, selection = start_by_search(problem, prior, plan, SEARCHES[self.lam], rng, report, point)
+            names = [", ".join(prepared.layout.names[b] for b in blocks) for blocks in blocks_of_runs(problem, prior)]
+            return start, cv_table(selection, names)
+        if point is None:
+            return start_at(problem, prior, plan, rng), None
+        return Start(plan.growth.refresh(problem, point), prior, point), None
+
+    def _warnings(self, solution: Solution, plan: Plan) -> list[str]:
+        notes = []
+        if not solution.converged:
+            notes.append(f"The fit did not converge in {len(solution.history) - 1} iterations. Raise max_iter, or tol.")
+        if solution.point.rank == plan.growth.most:
+            notes.append(
+                f"The fit uses all {plan.growth.most} components allowed, so there may be more. "
+                "Raise n_components, or lam."
+            )
+        return notes
+
+
+def make_rng(random_state: Any) -> np.random.Generator:
+    """A generator from a seed, a generator or a legacy ``RandomState``."""
+    return np.random.default_rng(
+        random_state.randint(2**31) if isinstance(random_state, np.random.RandomState) else random_state
+    )

@@ -1,0 +1,124 @@
+"""P-ESCA: global, local and distinct components of mixed blocks (thesis chapters 5 and 6)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from heterofuse.data.fit import Fit
+from heterofuse.data.layout import Layout
+from heterofuse.estimators.penalised import PenalisedModel, check_choice
+from heterofuse.families import Family
+from heterofuse.penalties import GDP, SPARSITIES, BlockPrior, Penalty, Prior
+from heterofuse.solver.panels import runs_of
+
+
+class PESCA(PenalisedModel):
+    """Penalised exponential-family simultaneous component analysis.
+
+    Each block follows its own family with Θ_l = 1·μ_lᵀ + A·B_lᵀ. The penalty λ_l·√J_l·Σ_r g(‖b_lr‖)
+    zeroes whole loading vectors, so each component ends up in all the blocks, in some, or in one.
+
+    Parameters
+    ----------
+    families : name, family or mapping, optional
+        ``"gaussian"``, ``"bernoulli"``, ``"probit"``, ``"binomial"``, ``"poisson"`` or
+        ``"negative_binomial"``, or an object such as ``Binomial(2)``. Those left out are detected.
+    penalty : GDP, Lq or SCAD
+        The concave function g.
+    sparsity : {"group", "group_l1", "element", "composite", "row"}
+        What g is applied to.
+    lam : "cv", "cv_family", number or mapping
+        λ on the thesis's scale. ``"cv"`` chooses one for each block on held-out cells, and
+        ``"cv_family"`` one for each family, as the thesis does.
+    dispersion : "auto", number or mapping
+        The noise variance of Gaussian blocks, in the data's units.
+    scale : {"noise", "std", None}
+        What each Gaussian feature is divided by for the fit: its estimated noise, or its standard
+        deviation. Results are in the data's units either way.
+    n_components : int, optional
+        An upper bound; 100 by default.
+    size_factors : "auto", bool or mapping
+        Each sample's depth in count blocks: True takes it from the counts, and a mapping may give a
+        series for a block. ``"auto"`` does so for a block of 50 features or more whose depth
+        plainly varies, unless it was given as Poisson.
+    cv : int
+        The number of folds. 1 is a single split that holds out a tenth of the cells.
+    split : {"random", "diagonal"}
+        How cells are dealt into folds.
+    n_jobs : int, optional
+        How many folds joblib fits at once.
+    accelerate : bool
+        False runs the thesis's plain MM steps in float64.
+    max_iter : int
+    tol : float
+        The fit stops when an iteration gains less than this share of half the deviance plus the
+        penalty. 0 runs exactly ``max_iter`` iterations.
+    random_state : int, Generator or None
+    progress : bool
+        Whether long fits show a progress bar.
+
+    Attributes
+    ----------
+    lam_ : dict
+        Each block's λ. :class:`~heterofuse.estimators.base.Model` lists the other attributes.
+
+    Examples
+    --------
+    >>> import heterofuse as hf
+    >>> truth = hf.simulate_pesca(case=2, mix="GGG", n_features=(200, 100, 50), rank=1)
+    >>> model = hf.PESCA().fit(truth.blocks)
+    >>> sorted(model.summary().components["blocks"])
+    ['x1', 'x1, x2, x3', 'x2', 'x3']
+    """
+
+    def __init__(
+        self,
+        families: Mapping[str, str | Family] | str | Family | None = None,
+        *,
+        penalty: Penalty | str = GDP(),
+        sparsity: str = "group",
+        lam: str | float | Mapping[str, float] = "cv",
+        dispersion: str | float | Mapping[str, float] = "auto",
+        scale: str | None = "noise",
+        n_components: int | None = None,
+        size_factors: Any = "auto",
+        cv: int = 1,
+        split: str = "random",
+        n_jobs: int | None = None,
+        accelerate: bool = True,
+        max_iter: int = 2000,
+        tol: float = 1e-5,
+        random_state: Any = 0,
+        progress: bool = True,
+    ) -> None:
+        self.families = families
+        self.penalty = penalty
+        self.sparsity = sparsity
+        self.lam = lam
+        self.dispersion = dispersion
+        self.scale = scale
+        self.n_components = n_components
+        self.size_factors = size_factors
+        self.cv = cv
+        self.split = split
+        self.n_jobs = n_jobs
+        self.accelerate = accelerate
+        self.max_iter = max_iter
+        self.tol = tol
+        self.random_state = random_state
+        self.progress = progress
+
+    def _check_settings(self) -> None:
+        super()._check_settings()
+        check_choice("sparsity", self.sparsity, SPARSITIES)
+
+    def _prior(self, layout: Layout, lams: Mapping[str, float]) -> Prior:
+        runs = runs_of([len(layout.columns[name]) for name in layout.names])
+        return BlockPrior(
+            self._function, runs, tuple(float(lams[name]) for name in layout.names), SPARSITIES[self.sparsity]
+        )
+
+    def _adopt(self, fit: Fit) -> None:
+        super()._adopt(fit)
+        self.lam_ = {name: block.lam for name, block in fit.blocks.items()}

@@ -1,0 +1,63 @@
+"""Expected values from scores."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from heterofuse._typing import Array
+from heterofuse.data.fit import Fit
+from heterofuse.data.limits import check_dense_size
+from heterofuse.families import NegativeBinomial
+
+
+@dataclass(frozen=True)
+class Placed:
+    """Samples in a fit's space: their scores (0 where no data bears on them), design rows and log size factors."""
+
+    samples: pd.Index
+    scores: Array
+    design: Array
+    log_sizes: Mapping[str, Array]
+
+    def take(self, rows: Array) -> Placed:
+        """Some of the samples."""
+        sizes = {name: values[rows] for name, values in self.log_sizes.items()}
+        return Placed(self.samples[rows], self.scores[rows], self.design[rows], sizes)
+
+
+def training_samples(fit: Fit) -> Placed:
+    """The samples that were fitted. A score with no data behind it means nothing, so it is left out."""
+    sizes = {name: block.log_sizes for name, block in fit.blocks.items()}
+    return Placed(fit.layout.samples, fit.scores * fit.support, fit.design.matrix(), sizes)
+
+
+def predict(fit: Fit, placed: Placed, kind: str, names: Sequence[str]) -> dict[str, pd.DataFrame]:
+    """Θ (``kind="link"``) or the expected values of these blocks."""
+    if kind not in ("mean", "link"):
+        raise ValueError(f"kind must be 'mean' or 'link', not {kind!r}.")
+    frames = {}
+    for name in names:
+        block, features = fit.blocks[name], fit.layout.blocks[name].features
+        shape = (len(placed.samples), len(features))
+        check_dense_size(f"The prediction of block {name!r}", shape, "Ask for some rows with samples=")
+        values = np.hstack([placed.design, placed.scores]) @ np.hstack([block.effects, block.loadings]).T
+        used = np.isin(np.arange(len(features)), fit.layout.columns[name])
+        if block.size_factors != "none":
+            values += np.outer(placed.log_sizes[name], used)
+        if kind == "mean":
+            values = block.family.mean(values)
+            if isinstance(block.family, NegativeBinomial):
+                # Its loss hardly minds a mean far too large, so the log link can extrapolate wildly.
+                values = np.minimum(
+                    values, np.outer(_depth_beyond_training(block.log_sizes, placed.log_sizes[name]), block.largest)
+                )
+        frames[name] = pd.DataFrame(values, placed.samples, features, copy=False)
+    return frames
+
+
+def _depth_beyond_training(fitted: Array, wanted: Array) -> Array:
+    return np.exp(np.maximum(wanted - fitted.max(), 0))

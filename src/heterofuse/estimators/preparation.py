@@ -1,0 +1,177 @@
+"""From the user's tables and settings to the solver's problem."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from heterofuse._typing import Array
+from heterofuse.data.block import label
+from heterofuse.data.design import Design, make_design
+from heterofuse.data.detection import detect_family, named_family
+from heterofuse.data.inputs import check_block_names
+from heterofuse.data.layout import Layout, check_support
+from heterofuse.data.survey import Survey
+from heterofuse.errors import DataError
+from heterofuse.families import Family, Gaussian, NegativeBinomial, Poisson
+from heterofuse.selection.counts import depth_varies, with_size_factors
+from heterofuse.selection.units import Moments, Units, float32_suffices, gaussian_units, in_units
+from heterofuse.solver.problem import Problem
+
+FEWEST_SIZED_FEATURES = 50  # in a narrower block, a sample's total is mostly signal and not depth
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A problem, and what it takes to label its solution. Lists and numbered blocks follow ``layout.names``."""
+
+    layout: Layout
+    surveys: dict[str, Survey]
+    design: Design
+    problem: Problem
+    units: list[Units | None]
+    detected: list[bool]
+    sizes: list[str]
+    overdispersed: dict[int, bool]
+    free_variances: tuple[int, ...]
+
+    @property
+    def sized(self) -> tuple[int, ...]:
+        """The blocks whose size factors come from their counts."""
+        return tuple(block for block, source in enumerate(self.sizes) if source == "counts")
+
+
+def per_block(argument: str, value: Any, layout: Layout, default: Any = None) -> list[Any]:
+    """A setting that is one value or a mapping from blocks to values, as a list in the solver's order."""
+    if isinstance(value, Mapping):
+        check_block_names(argument, value, layout.blocks)
+        return [value.get(name, default) for name in layout.names]
+    return [value] * len(layout.names)
+
+
+def prepare(
+    layout: Layout,
+    surveys: dict[str, Survey],
+    covariates: Any,
+    rng: np.random.Generator,
+    *,
+    families: Any,
+    dispersion: Any,
+    scale: str | None,
+    size_factors: Any,
+    float32_tol: float,
+) -> Prepared:
+    """Settle families, units and size factors. ``float32_tol`` is the fit's tolerance, or 0 to insist on float64."""
+    design = make_design(covariates, layout.samples, layout.order)
+    given = per_block("families", families, layout)
+    chosen = _choose_families(layout, surveys, given, dispersion)
+    detected = [family is None for family in given]
+    overdispersed = {
+        block: detected[block]
+        for block, family in enumerate(chosen)
+        if family == NegativeBinomial() or (detected[block] and family == Poisson())
+    }
+    problem = Problem(layout.dataset(), tuple(chosen), design.factored[0], np.zeros((len(layout.order), len(chosen))))
+    moments = [
+        Moments(*(array[layout.columns[name]] for array in (surveys[name].mean, surveys[name].std, surveys[name].high)))
+        for name in layout.names
+    ]
+    units = gaussian_units(problem, moments, scale, rng)
+    problem = in_units(problem, units, np.float32 if float32_suffices(moments, units, float32_tol) else np.float64)
+    sizes, exposures = _size_factors(layout, problem, overdispersed, size_factors, rng)
+    free = tuple(block for block, family in enumerate(chosen) if family == Gaussian())
+    prepared = Prepared(
+        layout, surveys, design, replace(problem, exposures=exposures), units, detected, sizes, overdispersed, free
+    )
+    return replace(prepared, problem=with_size_factors(prepared.problem, prepared.sized))
+
+
+def _choose_families(layout: Layout, surveys: dict[str, Survey], given: list[Any], dispersion: Any) -> list[Family]:
+    named = {
+        name: named_family(family, surveys[name])
+        for name, family in zip(layout.names, given, strict=True)
+        if family is not None
+    }
+    check_support(layout.blocks, {name: family for name, family in named.items() if not isinstance(family, Gaussian)})
+    families = []
+    for name, variance in zip(layout.names, per_block("dispersion", dispersion, layout, "auto"), strict=True):
+        family = named.get(name) or detect_family(surveys[name])
+        if not isinstance(variance, str) and isinstance(family, Gaussian):
+            family = Gaussian(float(variance))
+        elif not isinstance(variance, str) and isinstance(dispersion, Mapping):
+            raise ValueError(
+                f"dispersion is a Gaussian block's noise variance, but {name!r} is {family}. "
+                "Leave it out, or set families."
+            )
+        if isinstance(family, NegativeBinomial) and np.ndim(family.dispersion):
+            family = NegativeBinomial(_by_feature(layout, name, family.dispersion))
+        families.append(family.for_features(layout.columns[name]))
+    return families
+
+
+def _by_feature(layout: Layout, name: str, values: Any) -> Array:
+    features = layout.blocks[name].features
+    array = (values.reindex(features) if isinstance(values, pd.Series) else pd.Series(values)).to_numpy(float)
+    if len(array) != len(features) or np.isnan(array).any():
+        raise DataError(
+            f"The negative binomial of block {name!r} needs one dispersion, or one for each of its {len(features)} "
+            "features."
+        )
+    return array
+
+
+def _size_factors(
+    layout: Layout, problem: Problem, overdispersed: Mapping[int, bool], setting: Any, rng: np.random.Generator
+) -> tuple[list[str], Array]:
+    """Where each block's size factors come from, and the logs of those that were given."""
+    families = problem.families
+    sources, exposures = [], np.zeros((len(layout.order), len(families)))
+    for block, (name, wanted) in enumerate(
+        zip(layout.names, per_block("size_factors", setting, layout, "auto"), strict=True)
+    ):
+        if wanted is None or wanted is False:
+            sources.append("none")
+        elif isinstance(wanted, str):
+            if wanted != "auto":
+                raise ValueError(f"size_factors takes 'auto', True, False or a value for each sample, not {wanted!r}.")
+            wide = block in overdispersed and len(layout.columns[name]) >= FEWEST_SIZED_FEATURES
+            sources.append(
+                "counts" if wide and depth_varies(problem.only(block).with_families([Poisson()]), rng) else "none"
+            )
+        elif not families[block].takes_size_factors:
+            if isinstance(setting, Mapping):
+                raise ValueError(
+                    f"size_factors apply to counts, but block {name!r} is {families[block]}. Leave it out."
+                )
+            sources.append("none")
+        elif wanted is True:
+            sources.append("counts")
+        else:
+            sources.append("given")
+            exposures[:, block] = given_log_sizes(
+                name, wanted, layout.blocks[name].samples, layout.samples[layout.order]
+            )
+    return sources, exposures
+
+
+def given_log_sizes(name: str, sizes: Any, rows: pd.Index, samples: pd.Index) -> Array:
+    """The logs of the user's size factors for ``samples``; 0 for those that are not among the block's ``rows``."""
+    if not isinstance(sizes, pd.Series):
+        if np.shape(sizes) != (len(rows),):
+            raise DataError(
+                f"Block {name!r} has {len(rows)} samples, but its size_factors have shape {np.shape(sizes)}."
+            )
+        sizes = pd.Series(sizes, rows)
+    if sizes.index.has_duplicates:
+        raise DataError(f"The size_factors of block {name!r} list a sample twice. Keep one.")
+    values = pd.to_numeric(sizes, errors="coerce").reindex(samples).to_numpy(float, na_value=np.nan)
+    usable = np.isfinite(values) & (values > 0)
+    if (bad := ~usable & samples.isin(rows)).any():
+        raise DataError(
+            f"Block {name!r} needs a size factor above 0 for sample {label(samples[bad][0])}, not {values[bad][0]}."
+        )
+    return np.log(np.where(usable, values, 1))

@@ -1,0 +1,1 @@
+"""Saved fits, MuData and MOFA."""
