@@ -1,0 +1,54 @@
+"""``heterofuse fit`` and ``heterofuse demo``."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+
+from heterofuse.cli.model_file import Job
+from heterofuse.cli.options import apply_model_options, read_job
+from heterofuse.cli.output import FIT, fit_tables, make_folder, staged, write_csv
+from heterofuse.estimators.base import Model
+from heterofuse.studies.recovery import structure_recovery, theta_error
+from heterofuse.studies.simulate import simulate_pesca
+
+
+def fit(arguments: argparse.Namespace) -> None:
+    """Fit tables or a model file."""
+    job = read_job(arguments)
+    apply_model_options(job, arguments)
+    _run(job, arguments.out, arguments.quiet)
+
+
+def demo(arguments: argparse.Namespace) -> None:
+    """Fit the thesis's third case with one Gaussian and two binary blocks."""
+    truth = simulate_pesca(case=3, mix="GBB", random_state=arguments.seed)
+    _run(Job(truth.blocks, truth=truth), arguments.out, arguments.quiet)
+
+
+def _run(job: Job, out: Path | None, quiet: bool) -> None:
+    model = job.model()
+    if quiet and "progress" in model.get_params():
+        model.set_params(progress=False)
+    if out:
+        make_folder(out)
+    model.fit(job.blocks, covariates=job.covariates)
+    if out:
+        _write(model, job, out)
+    if quiet:
+        return
+    print(model.summary().text(notes=False))
+    if job.truth:
+        table = structure_recovery(job.truth, model).set_axis(["true rank", "found rank", "RV"], axis=1)
+        print("\nThe true structure beside the one found; an RV of 1 is perfect recovery.\n")
+        print(table.rename_axis(None).to_string(float_format="{:.3f}".format, na_rep="·"))
+        print(f"\nRelative squared error of Θ: {theta_error(job.truth, model):.3f}")
+    if out:
+        print(f"\nWrote the results to {out}.")
+
+
+def _write(model: Model, job: Job, out: Path) -> None:
+    with staged(out) as stage:
+        model.save(stage(FIT))
+        for name, table in fit_tables(model).items():
+            write_csv(table, stage(name))

@@ -1,0 +1,175 @@
+"""Model files: a TOML description of the data and the model, which docs/model-files.md explains."""
+
+from __future__ import annotations
+
+import os
+import tomllib
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from heterofuse.data.files import read_blocks, read_table
+from heterofuse.data.text import read_text
+from heterofuse.errors import DataError
+from heterofuse.estimators.base import Model
+from heterofuse.families import Binomial
+from heterofuse.penalties import PENALTIES
+from heterofuse.studies import SIMULATORS
+from heterofuse.studies.simulate import Simulation
+
+DATA_VARIABLE = "HETEROFUSE_DATA"
+READING = ("features_in_rows", "layer", "encoding", "separator", "decimal", "sheet")
+PER_BLOCK = {"family": "families", "lam": "lam", "dispersion": "dispersion", "size_factors": "size_factors"}
+
+
+@dataclass
+class Job:
+    """What to fit: the data, and the estimator with its settings."""
+
+    blocks: dict[str, Any]
+    estimator: str = "PESCA"
+    settings: dict[str, Any] = field(default_factory=dict)
+    covariates: pd.DataFrame | None = None
+    labels: pd.DataFrame | None = None
+    truth: Simulation | None = None
+
+    def model(self) -> Model:
+        """The estimator, unfitted."""
+        known = {name.lower(): kind for name, kind in Model.registry.items() if not kind.__abstractmethods__}
+        kind = known.get(self.estimator.lower().replace("-", "").replace("_", ""))
+        if kind is None:
+            raise DataError(
+                f"Unknown estimator {self.estimator!r}. Choose from {sorted(k.__name__ for k in known.values())}."
+            )
+        check_keys(f"the settings of {kind.__name__}", self.settings, kind().get_params())
+        return kind(**self.settings)
+
+
+def check_keys(where: str, table: Any, allowed: Collection[str]) -> None:
+    """Refuse anything but a table of known keys."""
+    if not isinstance(table, Mapping):
+        raise DataError(f"In {where}, a table of keys and values is needed, not {table!r}.")
+    for key in table:
+        if key not in allowed:
+            close = get_close_matches(key, allowed, 1)
+            hint = f"Did you mean {close[0]!r}?" if close else f"The choices are {sorted(allowed)}."
+            raise DataError(f"Unknown key {key!r} in {where}. {hint}")
+
+
+def make_penalty(description: Any) -> Any:
+    """A penalty from its name, or from a table such as ``{name = "lq", q = 0.5}``."""
+    options = dict(description) if isinstance(description, Mapping) else {"name": description}
+    name = str(options.pop("name", "gdp")).lower()
+    check_keys("the penalty's name", {name: None}, PENALTIES)
+    check_keys(f"the {name} penalty", options, PENALTIES[name].__dataclass_fields__)
+    if not all(isinstance(value, int | float) for value in options.values()):
+        raise DataError(f"The parameters of the {name} penalty must be numbers, not {options}.")
+    return PENALTIES[name](**options)
+
+
+def read_model_file(path: Path, data: Path | None = None) -> Job:
+    """The job that a model file describes. ``data`` replaces the folder of its relative paths."""
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no file {path}.")
+    try:
+        content = tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise DataError(f"{path} is not valid TOML: {error}.") from error
+    check_keys(str(path), content, ("model", "data", "blocks", "simulation", "covariates", "labels"))
+    if ("blocks" in content) == ("simulation" in content):
+        raise DataError(f"{path} needs either [blocks.NAME] tables or a [simulation] table.")
+    check_keys(f"[model] of {path}", content.get("model", {}), content.get("model", ()))
+    settings = dict(content.get("model", {}))
+    job = Job({}, str(settings.pop("estimator", "PESCA")), settings)
+    if "penalty" in settings:
+        settings["penalty"] = make_penalty(settings["penalty"])
+    if settings.get("scale") in ("none", False):
+        settings["scale"] = None
+    folder = data or _data_folder(path, content.get("data", {}))
+    if "simulation" in content:
+        job.truth = _simulate(path, content["simulation"])
+        job.blocks = job.truth.blocks
+    check_keys(f"[blocks] of {path}", content.get("blocks", {}), content.get("blocks", ()))
+    for name, table in content.get("blocks", {}).items():
+        _add_block(job, name, table, folder, f"[blocks.{name}] of {path}")
+    job.covariates, job.labels = (
+        _side_table(content[key], folder, f"[{key}] of {path}") if key in content else None
+        for key in ("covariates", "labels")
+    )
+    return job
+
+
+def _data_folder(path: Path, table: Any) -> Path:
+    check_keys(f"[data] of {path}", table, ("folder", "study"))
+    if "study" in table:
+        return Path(os.environ.get(DATA_VARIABLE, "data")) / str(table["study"])
+    return path.parent / Path(str(table.get("folder", ""))).expanduser()
+
+
+def _simulate(path: Path, table: Any) -> Simulation:
+    check_keys(f"[simulation] of {path}", table, table)
+    options = dict(table)
+    name = str(options.pop("simulator", "pesca"))
+    check_keys(f"the simulator of {path}", {name: None}, SIMULATORS)
+    try:
+        return SIMULATORS[name](**options)
+    except TypeError as error:
+        raise DataError(f"In [simulation] of {path}: {error}.") from error
+
+
+def _file(table: Mapping[str, Any], folder: Path, where: str) -> Path:
+    if not isinstance(table.get("file"), str):
+        raise DataError(f'{where} needs file = "…".')
+    file = folder / Path(table["file"]).expanduser()
+    if not file.exists():
+        raise FileNotFoundError(f"There is no file {file}, which {where} names. Pass the folder of the data as --data.")
+    return file
+
+
+def _add_block(job: Job, name: str, table: Any, folder: Path, where: str) -> None:
+    check_keys(where, table, ("file", "drop", "trials", *READING, *PER_BLOCK))
+    block = read_blocks({name: _file(table, folder, where)}, **{key: table[key] for key in READING if key in table})[
+        name
+    ]
+    if "drop" in table:
+        if not isinstance(block, pd.DataFrame):
+            raise DataError(f"In {where}, drop applies to dense tables only.")
+        block = block.drop(columns=columns_of(block, table["drop"], where))
+    job.blocks[name] = block
+    own = dict(table) | ({"family": Binomial(table["trials"])} if "trials" in table else {})
+    for key, setting in PER_BLOCK.items():
+        if key in own:
+            if not isinstance(job.settings.setdefault(setting, {}), dict):
+                raise DataError(f"{where} sets {key}, and so does [model]. Keep one.")
+            job.settings[setting][name] = own[key]
+
+
+def _side_table(table: Any, folder: Path, where: str) -> pd.DataFrame:
+    dialect = ("encoding", "separator", "decimal", "sheet")
+    check_keys(where, table, ("file", "columns", "categorical", *dialect))
+    frame = read_table(_file(table, folder, where), **{key: table[key] for key in dialect if key in table})
+    return pick_columns(frame, table.get("columns"), table.get("categorical", []), where)
+
+
+def pick_columns(frame: pd.DataFrame, wanted: Any, categorical: Any, where: str) -> pd.DataFrame:
+    """The ``wanted`` columns, or all, with the ``categorical`` ones made categories although they hold numbers."""
+    frame = frame if wanted is None else frame[columns_of(frame, wanted, where)]
+    as_text = {
+        name: frame[name].map(lambda x: f"{x:g}" if isinstance(x, float) else x, na_action="ignore")
+        for name in columns_of(frame, categorical, where)
+    }
+    return frame.assign(**as_text)
+
+
+def columns_of(frame: pd.DataFrame, names: Any, where: str) -> list[str]:
+    """These names as a list, once all are known to be columns."""
+    names = [str(name) for name in (names if isinstance(names, list) else [names])]
+    for name in names:
+        if name not in frame:
+            close = get_close_matches(name, [str(column) for column in frame], 3, 0.3)
+            raise DataError(f"{where} names the column {name!r}, which the table lacks. The closest are {close}.")
+    return names

@@ -1,0 +1,35 @@
+import os
+from pathlib import Path
+
+import pytest
+
+import heterofuse as hf
+from helpers import mixed_truth
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    """The folder of the public data sets, which are not in the repository."""
+    folder = Path(os.environ.get("HETEROFUSE_DATA", ROOT.parent / "shared" / "data"))
+    if not (folder / "cll").is_dir():
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(
+            f"No real data in {folder}: set HETEROFUSE_DATA."
+        )
+    return folder
+
+
+@pytest.fixture(scope="session")
+def truth():
+    return mixed_truth()
+
+
+@pytest.fixture
+def blocks(truth):
+    return {name: frame.copy() for name, frame in truth.blocks.items()}
+
+
+@pytest.fixture(scope="session")
+def fitted(truth):
+    return hf.PESCA().fit(truth.blocks)

@@ -1,0 +1,80 @@
+"""Data and independent formulas that several test files use."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special, stats
+
+import heterofuse as hf
+from heterofuse.families import FAMILIES
+
+ignore_fit_warnings = pytest.mark.filterwarnings("ignore::heterofuse.FitWarning")
+ignore_data_warnings = pytest.mark.filterwarnings("ignore::heterofuse.DataWarning")
+
+FAMILY_EXAMPLES = {name: kind() for name, kind in FAMILIES.items()} | {
+    "gaussian": hf.Gaussian(1.7),
+    "binomial": hf.Binomial(5),
+    "negative_binomial": hf.NegativeBinomial(0.4),
+}
+
+
+def reference(name):
+    return json.loads((Path(__file__).parent / "reference" / f"{name}.json").read_text())
+
+
+def reference_blocks(content):
+    return {name: np.array(values, float) for name, values in content["blocks"].items()}
+
+
+def theta_of(factors, name):
+    return np.array(factors["offsets"][name]) + np.array(factors["scores"]) @ np.array(factors["loadings"][name]).T
+
+
+def mixed_truth(seed=0, mix="GBP", **options):
+    """A global component and a distinct one for each block, all strong."""
+    options = {"n_samples": 80, "n_features": (60, 90, 40), "rank": 1, "marginal_probability": 0.4} | options
+    return hf.simulate_pesca(options.pop("case", (2, 0, 0, 0, 1, 1, 2)), mix, random_state=seed, **options)
+
+
+def low_rank(family, seed=0, shape=(50, 30), rank=2, strength=0.7, missing=0.0):
+    """Data of one family, and its Θ. Calls with one seed and number of rows share their scores."""
+    rng = np.random.default_rng(seed)
+    scores = rng.normal(size=(shape[0], rank))
+    theta = rng.normal(0.2, 0.3, shape[1]) + strength * scores @ rng.normal(size=(rank, shape[1]))
+    values = family.draw(theta, rng).astype(float)
+    values[rng.random(shape) < missing] = np.nan
+    return pd.DataFrame(values), theta
+
+
+def log_likelihood(family, x, theta):
+    """Each cell's log-likelihood, from SciPy."""
+    match family.name:
+        case "gaussian":
+            return stats.norm.logpdf(x, theta, np.sqrt(family.variance))
+        case "probit":
+            return stats.norm.logcdf(np.where(x == 1, theta, -theta))
+        case "bernoulli" | "binomial":
+            return stats.binom.logpmf(x, family.trials, special.expit(theta))
+        case "poisson":
+            return stats.poisson.logpmf(x, np.exp(theta))
+        case "negative_binomial":
+            return stats.nbinom.logpmf(x, 1 / family.dispersion, 1 / (1 + family.dispersion * np.exp(theta)))
+    raise NotImplementedError(f"Give the tests an independent likelihood for {family.name}.")
+
+
+def assert_same_fit(first, second, atol=0.0):
+    """The same structure and Θ, whatever the order of blocks, samples and features."""
+    pd.testing.assert_frame_equal(first.structure_, second.structure_.loc[first.structure_.index])
+    others = second.predict(kind="link")
+    for name, theta in first.predict(kind="link").items():
+        np.testing.assert_allclose(others[name].loc[theta.index, theta.columns], theta, atol=atol + 1e-12, rtol=1e-12)
+
+
+def assert_constraints(scores, atol=1e-8):
+    scores = np.asarray(scores)
+    np.testing.assert_allclose(scores.sum(axis=-2), 0, atol=atol)
+    gram = np.swapaxes(scores, -1, -2) @ scores
+    np.testing.assert_allclose(gram, np.broadcast_to(np.eye(scores.shape[-1]), gram.shape), atol=atol)

@@ -1,0 +1,115 @@
+import errno
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from scipy import sparse
+
+import heterofuse as hf
+from helpers import assert_same_fit, ignore_data_warnings
+from heterofuse.data import netcdf
+
+
+def assert_equal(first, second):
+    if isinstance(first, dict):
+        assert list(first) == list(second)
+        for key in first:
+            assert_equal(first[key], second[key])
+    elif isinstance(first, pd.DataFrame | pd.Series | pd.Index):
+        check = {pd.DataFrame: pd.testing.assert_frame_equal, pd.Series: pd.testing.assert_series_equal}
+        check.get(type(first), pd.testing.assert_index_equal)(first, second, check_exact=True)
+    else:
+        np.testing.assert_equal(first, second)
+
+
+def assert_round_trip(model, path):
+    model.save(path)
+    loaded = hf.load(path)
+    assert type(loaded) is type(model)
+    assert_equal(
+        {k: v for k, v in vars(model).items() if k != "fit_"},
+        {k: getattr(loaded, k) for k in vars(model) if k != "fit_"},
+    )
+    assert_equal(model.predict(), loaded.predict())
+    for name, block in model.fit_.layout.blocks.items():
+        assert_equal(block.to_frame(), loaded.fit_.layout.blocks[name].to_frame())
+    assert str(loaded.summary()) == str(model.summary())
+    return loaded
+
+
+@ignore_data_warnings
+def test_everything_comes_back(blocks, tmp_path):
+    blocks["x1"] = blocks["x1"].iloc[5:].assign(flat=1.0, empty=np.nan)
+    blocks["x3"] = (sparse.csr_array(blocks["x3"].to_numpy(int)), blocks["x3"].index, blocks["x3"].columns)
+    sizes = pd.Series(np.linspace(0.9, 1.1, 80), blocks["x2"].index.rename(None))
+    model = hf.PESCA(
+        {"x2": hf.Probit(), "x3": "negative_binomial"}, penalty=hf.Lq(0.3), size_factors={"x3": sizes}, cv=2
+    )
+    loaded = assert_round_trip(model.fit(blocks), tmp_path / "fit.nc")
+    assert sparse.issparse(loaded.fit_.layout.blocks["x3"].values)
+
+
+def test_a_fit_with_no_component_comes_back(blocks, tmp_path):
+    assert assert_round_trip(hf.PESCA(lam=1e5).fit(blocks), tmp_path / "fit.nc").n_components_ == 0
+
+
+@pytest.mark.parametrize(
+    "ids",
+    [
+        pd.RangeIndex(80),
+        pd.Index(np.arange(80) / 2, name=3),
+        pd.date_range("2020-01-01", periods=80, tz="UTC")._with_freq(None),
+        pd.Index([1, "1", "", "NA", *range(2, 78)]),
+        pd.CategoricalIndex([f"é/{i:02}" for i in range(80)]),
+    ],
+    ids=["range", "float", "dates", "mixed", "categorical"],
+)
+def test_ids_keep_their_type(blocks, tmp_path, ids):
+    model = hf.PESCA().fit({name: frame.set_axis(ids) for name, frame in blocks.items()})
+    pd.testing.assert_index_equal(assert_round_trip(model, tmp_path / "fit.nc").scores_.index, ids)
+
+
+def test_the_file_is_plain_netcdf(fitted, tmp_path):
+    fitted.save(tmp_path / "fit.nc")
+    with xr.open_dataset(tmp_path / "fit.nc", engine="h5netcdf") as file:
+        assert file.attrs["format_version"] == 1
+        np.testing.assert_array_equal(file["scores"].sel(sample="s07"), fitted.scores_.loc["s07"])
+
+
+def test_damage_is_reported(fitted, tmp_path):
+    path = tmp_path / "fit.nc"
+    fitted.save(path)
+    content = path.read_bytes()
+    at = content.index(fitted.fit_.scores[0].tobytes())
+    for damaged in (b"", b"sample,x\n1,2\n", content[: len(content) // 2], content[:at] + b"\1\2" + content[at + 2 :]):
+        path.write_bytes(damaged)
+        with pytest.raises(hf.DataError, match=r"fit\.nc is damaged"):
+            hf.load(path)
+
+
+def test_newer_and_foreign_files_are_reported(fitted, tmp_path):
+    fitted.save(tmp_path / "fit.nc")
+    with h5py.File(tmp_path / "fit.nc", "r+") as file:
+        file.attrs["format_version"] = 99
+    with pytest.raises(hf.DataError, match=r"version 99.*Upgrade"):
+        hf.load(tmp_path / "fit.nc")
+    xr.Dataset({"a": ("x", [1])}).to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
+    with pytest.raises(hf.DataError, match="not a heterofuse fit"):
+        hf.load(tmp_path / "other.nc")
+
+
+@pytest.mark.parametrize("failure", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space left on device")], ids=repr)
+def test_a_failed_save_keeps_the_earlier_file(fitted, blocks, tmp_path, monkeypatch, failure):
+    fitted.save(tmp_path / "fit.nc")
+
+    def fail(*_):
+        raise failure
+
+    with monkeypatch.context() as patch:
+        patch.setattr(netcdf, "_update", fail)
+        with pytest.raises(type(failure)):
+            hf.PESCA(lam=1e5).fit(blocks).save(tmp_path / "fit.nc")
+    assert [path.name for path in tmp_path.iterdir()] == ["fit.nc"]
+    assert_same_fit(fitted, hf.load(tmp_path / "fit.nc"))

@@ -1,0 +1,126 @@
+import numpy as np
+import pytest
+
+import heterofuse as hf
+from helpers import (
+    FAMILY_EXAMPLES,
+    assert_constraints,
+    assert_same_fit,
+    ignore_data_warnings,
+    ignore_fit_warnings,
+    log_likelihood,
+    low_rank,
+    reference,
+    reference_blocks,
+    theta_of,
+)
+from heterofuse.penalties import PENALTIES, SPARSITIES
+from heterofuse.solver import panels
+
+pytestmark = [ignore_fit_warnings, ignore_data_warnings]
+REFERENCE = reference("pesca_iterates")
+
+
+def from_reference(case, **settings):
+    penalty = PENALTIES[case["penalty"]](case["parameter"])
+    given = {"sparsity": case["sparsity"], "lam": case["lam"], "dispersion": REFERENCE["dispersion"], "scale": None}
+    model = hf.PESCA(REFERENCE["families"], penalty=penalty, **given, **settings)
+    return model.fit(reference_blocks(REFERENCE), init=REFERENCE["start"])
+
+
+@pytest.mark.parametrize(
+    "case", REFERENCE["cases"], ids=lambda case: f"{case['sparsity']}-{case['penalty']}{case['parameter']}"
+)
+def test_plain_steps_match_rpesca(case):
+    model = from_reference(case, accelerate=False, tol=0, max_iter=case["iterations"])
+    for name, theta in model.predict(kind="link").items():
+        np.testing.assert_allclose(theta, theta_of(case["result"], name), atol=1e-8, rtol=0)
+    assert len(model.objective_history_) == case["iterations"] + 1
+    assert model.objective_history_[0] - model.objective_ == pytest.approx(case["objective_decrease"], abs=1e-6)
+
+
+def test_acceleration_reaches_the_plain_optimum_in_far_fewer_iterations():
+    plain, fast = (
+        from_reference(REFERENCE["cases"][0], accelerate=flag, tol=1e-11, max_iter=9999) for flag in (False, True)
+    )
+    assert fast.objective_ == pytest.approx(plain.objective_, rel=1e-7)
+    assert fast.n_iter_ < plain.n_iter_ / 3
+    assert_same_fit(plain, fast, atol=0.02)
+
+
+def test_chunk_size_does_not_change_the_steps(monkeypatch):
+    whole = from_reference(REFERENCE["cases"][0], tol=0, max_iter=20)
+    monkeypatch.setattr(panels, "chunk_rows", lambda n_features: 7)
+    assert_same_fit(whole, from_reference(REFERENCE["cases"][0], tol=0, max_iter=20), atol=1e-8)
+
+
+@pytest.mark.parametrize("family", FAMILY_EXAMPLES.values(), ids=FAMILY_EXAMPLES)
+@pytest.mark.parametrize("penalty", PENALTIES)
+@pytest.mark.parametrize("sparsity", SPARSITIES)
+def test_objective_never_rises_and_constraints_hold(family, penalty, sparsity):
+    blocks = {"own": low_rank(family, missing=0.1)[0], "other": low_rank(hf.Gaussian(), shape=(50, 12))[0].iloc[5:]}
+    for accelerate in (True, False):
+        settings = {
+            "penalty": penalty,
+            "sparsity": sparsity,
+            "accelerate": accelerate,
+            "max_iter": 15,
+            "n_components": 4,
+        }
+        model = hf.PESCA({"own": family}, lam=0.05 if sparsity in ("group_l1", "composite") else 0.5, **settings).fit(
+            blocks
+        )
+        assert (np.diff(model.objective_history_) <= 0).all()
+        assert model.objective_ < model.objective_history_[0]
+        assert_constraints(model.scores_)
+
+
+@pytest.mark.parametrize("family", FAMILY_EXAMPLES.values(), ids=FAMILY_EXAMPLES)
+def test_objective_is_the_penalised_likelihood_and_the_fit_is_stationary(family):
+    x = low_rank(family, missing=0.1)[0]
+    model = hf.PESCA(family, lam=3.0, scale=None, tol=1e-13, max_iter=5000).fit(x)
+    offsets, scores, loadings = (
+        np.asarray(part) for part in (model.offsets_["X"], model.scores_, model.loadings_["X"])
+    )
+
+    def objective(offsets, scores, loadings):
+        penalty = 3 * np.sqrt(30) * np.log1p(np.linalg.norm(loadings, axis=0)).sum()
+        return penalty - np.nansum(
+            np.where(x.isna(), 0, log_likelihood(family, x.to_numpy(), offsets + scores @ loadings.T))
+        )
+
+    assert model.n_components_ >= 2
+    assert model.objective_ == pytest.approx(objective(offsets, scores, loadings), rel=1e-10)
+    for rng in np.random.default_rng(0).spawn(10):
+        moved = [part + 1e-3 * rng.normal(size=part.shape) for part in (offsets, scores, loadings)]
+        left, _, right = np.linalg.svd(moved[1] - moved[1].mean(axis=0), full_matrices=False)
+        assert objective(moved[0], left @ right, moved[2]) > model.objective_
+
+
+@pytest.mark.parametrize("accelerate", [True, False])
+def test_large_poisson_counts_neither_overflow_nor_rise(accelerate):
+    rng = np.random.default_rng(0)
+    theta = rng.normal(3, 3, 25) + np.outer(rng.normal(size=60), rng.normal(size=25))
+    model = hf.PESCA("poisson", lam=10.0, accelerate=accelerate, max_iter=300).fit(rng.poisson(np.exp(theta)))
+    assert (np.diff(model.objective_history_) <= 0).all()
+    assert (
+        hf.relative_squared_error(
+            np.exp(theta[:, model.loadings_["X"].any(axis=1)]),
+            model.predict()["X"].loc[:, model.loadings_["X"].any(axis=1)],
+        )
+        < 0.01
+    )
+
+
+def test_an_unpenalised_gaussian_fit_is_pca():
+    x = low_rank(hf.Gaussian(), rank=3)[0].to_numpy()
+    model = hf.PESCA(lam=0, n_components=3, scale=None, dispersion=1.0, tol=1e-14).fit(x)
+    left, values, right = np.linalg.svd(x - x.mean(axis=0), full_matrices=False)
+    np.testing.assert_allclose(model.predict()["X"], x.mean(axis=0) + left[:, :3] * values[:3] @ right[:3], atol=1e-4)
+
+
+def test_a_huge_penalty_leaves_the_column_means(blocks):
+    model = hf.PESCA(lam=1e5, tol=1e-12).fit(blocks)
+    assert model.scores_.shape == (80, 0)
+    for name, frame in model.predict().items():
+        np.testing.assert_allclose(frame.iloc[0], blocks[name].mean(), atol=1e-4)
