@@ -65,7 +65,9 @@ def test_each_block_has_its_own_curve_and_lambda(fitted):
 
 
 def test_the_selected_lambda_gives_the_same_fit_when_given(fitted, blocks):
-    assert_same_fit(fitted, hf.PESCA(lam=fitted.lam_, dispersion=fitted.dispersion_).fit(blocks), atol=0.3)
+    again = hf.PESCA(lam=fitted.lam_, dispersion=fitted.dispersion_).fit(blocks)
+    assert again.structure_.equals(fitted.structure_)
+    assert again.objective_ == pytest.approx(fitted.objective_, rel=1e-4)
 
 
 def test_the_thesis_procedure_shares_lambda_within_a_family():

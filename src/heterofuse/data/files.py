@@ -111,7 +111,7 @@ def read_blocks(
 
 
 def read_table(path: PathLike, **dialect: Any) -> pd.DataFrame:
-    """Read one table that may hold text, such as sample labels or covariates. Options are those of :func:`read_blocks`."""
+    """Read one table that may hold text, such as labels or covariates, with the options of :func:`read_blocks`."""
     tables = list(_read(Path(path).expanduser(), Dialect(**dialect, allow_text=True)).values())
     if len(tables) != 1 or not isinstance(tables[0], pd.DataFrame):
         raise DataError(f"{path} must hold one table, with sample ids in its first column. Choose one with sheet=.")
@@ -128,7 +128,7 @@ def _read_named(path: Path, given: str | None, dialect: Dialect) -> dict[str, An
     tables = _read(path, dialect)
     if given is not None and len(tables) > 1:
         if given not in tables:
-            raise DataError(f"{path} has no block {given!r}. Use one of its names: {list(tables)}.")
+            raise DataError(f"{path} has no block {given!r}; it has {list(tables)}.")
         return {given: tables[given]}
     return {given or name or EXTENSIONS.sub("", path.name, count=1): table for name, table in tables.items()}
 

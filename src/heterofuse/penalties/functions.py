@@ -35,6 +35,11 @@ class Penalty(ABC):
     def slope(self, size: Array, strength: float) -> Array:
         """A supergradient of :meth:`value`."""
 
+    @property
+    def starts_linear(self) -> bool:
+        """Whether small sizes are treated as by a lasso, so that they can enter as well as leave."""
+        return False
+
 
 @dataclass(frozen=True)
 class GDP(Penalty):
@@ -84,6 +89,10 @@ class Lq(Penalty):
         # The slope at 0 is infinite for q < 1; a huge one acts alike and keeps 0·∞ out of the arithmetic.
         return strength * self.q * np.maximum(size, 1e-15) ** (self.q - 1)
 
+    @property
+    def starts_linear(self) -> bool:
+        return self.q == 1
+
 
 @dataclass(frozen=True)
 class SCAD(Penalty):
@@ -108,3 +117,7 @@ class SCAD(Penalty):
 
     def slope(self, size: Array, strength: float) -> Array:
         return np.clip((self.gamma * strength - size) / (self.gamma - 1), 0, strength)
+
+    @property
+    def starts_linear(self) -> bool:
+        return True

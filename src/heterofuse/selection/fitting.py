@@ -10,6 +10,7 @@ import numpy as np
 from heterofuse._typing import Array
 from heterofuse.penalties import Prior
 from heterofuse.penalties.sparsity import column_norms
+from heterofuse.selection.growth import drop_noise
 from heterofuse.selection.ladder import Ladder, ladders
 from heterofuse.selection.plan import Plan, Report
 from heterofuse.selection.search import STEP, Selection
@@ -75,11 +76,13 @@ def _ramp(problem: Problem, prior: Prior, point: Factors, rungs: Sequence[Ladder
     """Raise λ to the prior's by stages, so that components sort themselves out before groups are cut."""
     factors = np.array([ladder.lam(STEP**2) / ladder.lam(1) for ladder in rungs])
     lams = lams * np.sqrt(factors)
-    while point.rank and (lams < 0.999 * np.array(prior.lams)).any():
+    while point.rank:
         stage = prior.with_lams(np.minimum(lams, prior.lams))
         point = plan.descend(problem, stage, point, max_iter=RAMP_ITERATIONS, tol=1e-4).point
+        if stage == prior:
+            break
         lams = lams * factors
-    return point
+    return drop_noise(problem, point, prior, rungs)
 
 
 def finish(start: Start, plan: Plan, observe: Callable[[Start, Solution], None]) -> tuple[Start, Solution]:

@@ -78,27 +78,30 @@ class Growth:
             point = solve(problem, weak, point, max_iter=WARM_ITERATIONS, tol=1e-3).point
             rotation = weak.rotation(point.loadings, sweeps=40) if point.rank > 1 else None
             point = point if rotation is None else point.rotate(rotation)
-            if floors.min() >= 1:
-                point = point.select(_above_noise(problem, point))
+            point = drop_noise(problem, point, prior, ladders)
             problem = self.refresh(problem, point, final=done == n_rounds)
         return problem, point
 
 
-def _above_noise(problem: Problem, point: Factors) -> Array:
-    """Which components are larger, in some set of blocks, than any that noise gives there.
+def drop_noise(problem: Problem, point: Factors, prior: Prior, ladders: Sequence[Ladder]) -> Factors:
+    """Keep the components that are larger, in some set of their blocks, than any that noise gives there.
 
     A first look at the residuals also shows artefacts of missing cells and of the link. Once fitted they
     turn into the strongest directions of the noise, which the λ that suits a narrow block would keep.
+    Under a penalty so soft that they would grow back, all are kept.
     """
+    if not point.rank or any(ladder.entry(lam) < 1 for ladder, lam in zip(ladders, prior.lams, strict=True)):
+        return point
     curvature = loading_curvatures(problem, point)[:, problem.basis.shape[1] :]
     unshrunk = point.loadings - left_product(problem, point, point.scores).T / curvature
     sizes = np.array([(curvature * unshrunk**2)[run].sum(axis=0) for run in problem.data.runs])
-    widths = np.array(problem.data.widths)
+    sizes, widths = sizes * point.structure(problem.data.runs), np.array(problem.data.widths)
     order = np.argsort(-sizes / widths[:, None], axis=0)
     size, width = np.sqrt(np.take_along_axis(sizes, order, axis=0).cumsum(axis=0)), widths[order].cumsum(axis=0)
     depth = np.maximum.accumulate(problem.n_observed_samples[order], axis=0)
     # The largest singular value of noise, at about the 99th percentile of its Tracy-Widom law.
-    return (size > np.sqrt(depth) + np.sqrt(width) + (depth**-0.5 + width**-0.5) ** (1 / 3)).any(axis=0)
+    edge = np.sqrt(depth) + np.sqrt(width) + (depth**-0.5 + width**-0.5) ** (1 / 3)
+    return point.select(np.flatnonzero((size > edge).any(axis=0)))
 
 
 def _candidates(problem: Problem, point: Factors, floors: Array, room: int, rng: np.random.Generator) -> Array:

@@ -15,6 +15,7 @@ from heterofuse.solver.problem import Factors, Problem
 from heterofuse.solver.start import mean_curvature, noise_edges
 
 SHARES = np.array([0.02, 0.2, 0.35, 0.5, 0.7])  # points on the ray from zero to an unpenalised component
+NEGLIGIBLE_LEVEL = 0.4  # below any that the search chooses
 
 
 @dataclass(frozen=True)
@@ -43,8 +44,9 @@ class Ladder:
         return float(2 ** (np.log(max(lam, 1e-300) / at_one) / np.log(at_two / at_one)))
 
     def entry(self, lam: float) -> float:
-        """The level above which a component can grow from almost nothing, as under a group lasso."""
-        return self._slope(lam, SHARES[0]) if self.prior.sparsity.by_component else np.inf
+        """The level above which a component grows from nothing: finite for a group lasso, or a negligible λ."""
+        soft = self.prior.function.starts_linear or self.level(lam) < NEGLIGIBLE_LEVEL
+        return self._slope(lam, SHARES[0]) if soft and self.prior.sparsity.by_component else np.inf
 
     def _slope(self, lam: float, share: float) -> float:
         """The penalty's slope at ``share`` times the noise, in units of the likelihood's pull at zero."""

@@ -73,7 +73,7 @@ def search_by_run(validation: Validation, report: Report) -> Selection:
 
 
 def _first_level(ladder: Ladder) -> float:
-    if ladder.entry(ladder.lam(1)) < 1.5 or not ladder.prior.sparsity.by_component:
+    if ladder.prior.function.starts_linear or not ladder.prior.sparsity.by_component:
         # These penalties shrink what they keep so much that their best λ lets noise in.
         return LOWEST_SOFT_LEVEL
     # The best GDP penalty is near twice the level of the noise in shared loadings.

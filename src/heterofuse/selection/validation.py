@@ -14,6 +14,7 @@ from heterofuse.families import Poisson
 from heterofuse.penalties import Prior
 from heterofuse.penalties.sparsity import column_norms
 from heterofuse.selection.counts import with_size_factors
+from heterofuse.selection.growth import drop_noise
 from heterofuse.selection.ladder import Ladder, blocks_of_runs, ladders
 from heterofuse.selection.plan import Plan
 from heterofuse.selection.splits import assign_folds, split
@@ -107,7 +108,8 @@ class Validation:
     def try_lams(self, lams: Array, varied: Array) -> Trial:
         """Move every fold on to ``lams``, until the ``varied`` runs have settled."""
         jobs = [
-            delayed(_settle)(fold, self.prior.with_lams(lams * fold.share), self.plan, varied) for fold in self.folds
+            delayed(_settle)(fold, self.prior.with_lams(lams * fold.share), self.plan, self.ladders, varied)
+            for fold in self.folds
         ]
         solutions, growth, deviances = zip(*self._run(jobs), strict=True)
         for fold, solution in zip(self.folds, solutions, strict=True):
@@ -128,7 +130,7 @@ class Validation:
         return list(Parallel(n_jobs=self.plan.n_jobs if len(jobs) > 1 else 1, prefer="threads")(jobs))
 
 
-def _settle(fold: _Fold, prior: Prior, plan: Plan, varied: Array) -> tuple[Solution, Array, Array]:
+def _settle(fold: _Fold, prior: Prior, plan: Plan, rungs: list[Ladder], varied: Array) -> tuple[Solution, Array, Array]:
     sizes = [np.log(_sizes(fold.point, prior.runs))]
 
     def settled(solution: Solution) -> bool:
@@ -137,4 +139,5 @@ def _settle(fold: _Fold, prior: Prior, plan: Plan, varied: Array) -> tuple[Solut
 
     solution = plan.descend(fold.train, prior, fold.point, max_iter=MOST_ITERATIONS, tol=1e-7, observe=settled)
     growth = sizes[-1] - sizes[-1 if solution.converged else max(-5, -len(sizes))]
+    solution.point = drop_noise(solution.problem, solution.point, prior, rungs)
     return solution, growth, replace(fold, point=solution.point).held_out()
