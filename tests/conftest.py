@@ -33,3 +33,12 @@ def blocks(truth):
 @pytest.fixture(scope="session")
 def fitted(truth):
     return hf.PESCA().fit(truth.blocks)
+
+
+@pytest.fixture
+def no_compilation():
+    """Evaluate PyTensor graphs in Python, which is quicker than compiling them for a few calls."""
+    import pytensor
+
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+        yield

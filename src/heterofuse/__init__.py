@@ -2,6 +2,8 @@
 
 from importlib.metadata import version
 
+from heterofuse import bayes
+from heterofuse.bayes.tables import intervals
 from heterofuse.data.files import read_blocks, read_table
 from heterofuse.errors import DataError, DataWarning, FitWarning, HeterofuseWarning, SamplingWarning
 from heterofuse.estimators.pesca import PESCA
@@ -29,6 +31,8 @@ __all__ = [
     "Probit",
     "SamplingWarning",
     "Simulation",
+    "bayes",
+    "intervals",
     "load",
     "modified_rv",
     "read_blocks",

@@ -7,8 +7,10 @@ from pathlib import Path
 
 from heterofuse.cli.model_file import Job
 from heterofuse.cli.options import apply_model_options, read_job
-from heterofuse.cli.output import FIT, fit_tables, make_folder, staged, write_csv
+from heterofuse.cli.output import FIT, POSTERIOR_FILES, fit_tables, make_folder, staged, write_csv
+from heterofuse.errors import DataError
 from heterofuse.estimators.base import Model
+from heterofuse.interop.saved import load
 from heterofuse.studies.recovery import structure_recovery, theta_error
 from heterofuse.studies.simulate import simulate_pesca
 
@@ -48,7 +50,16 @@ def _run(job: Job, out: Path | None, quiet: bool) -> None:
 
 
 def _write(model: Model, job: Job, out: Path) -> None:
-    with staged(out) as stage:
+    with staged(out, _earlier_results(out)) as stage:
         model.save(stage(FIT))
         for name, table in fit_tables(model).items():
             write_csv(table, stage(name))
+
+
+def _earlier_results(out: Path) -> list[Path]:
+    """The files that belong to the fit already in this folder, and would not match the new one."""
+    try:
+        names = [*fit_tables(load(out / FIT)), *POSTERIOR_FILES.values()]
+    except (OSError, DataError):
+        return []
+    return [out / name for name in names]

@@ -44,6 +44,24 @@ def build_parser() -> argparse.ArgumentParser:
     )
     add_data_options(fit)
     add_model_options(fit)
+
+    sample = add("sample", "sample", "draw from the posterior of a saved fit")
+    sample.add_argument("folder", type=Path, metavar="DIR", help="a folder that fit or demo wrote")
+    sample.add_argument(
+        "--method", choices=["nuts", "laplace"], default="nuts", help="laplace is quick and approximate"
+    )
+    sample.add_argument("--sampler", choices=["nutpie", "pymc"], help="by default nutpie, if it is installed")
+    for name, default in (("draws", 500), ("tune", 500), ("chains", 2)):
+        sample.add_argument(f"--{name}", type=int, default=default, metavar="N", help=f"default: {default}")
+    sample.add_argument("--cores", type=int, metavar="N", help="chains to run at once")
+    sample.add_argument("--target-accept", type=float, default=0.8, metavar="P", help="raise it against divergences")
+    sample.add_argument("--seed", type=int, default=0, dest="random_seed", metavar="N", help="the random seed")
+    sample.add_argument("--prob", type=float, default=0.9, metavar="P", help="the probability inside each interval")
+    sample.add_argument("--structure", choices=["selected", "free"], default="selected", help="whether zeros stay zero")
+    sample.add_argument("--sample-dispersion", action="store_true", help="sample Gaussian noise variances too")
+    sample.add_argument("--offset-sd", type=float, metavar="SD", help="a normal prior on the offsets")
+    sample.add_argument("--log-likelihood", action="store_true", help="keep each cell's, for arviz.loo")
+    sample.add_argument("--missing", action="store_true", help="also predict the missing cells, with intervals")
     return parser
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -11,9 +10,17 @@ import pandas as pd
 
 from heterofuse.data.atomic import atomic_path
 from heterofuse.data.cells import guard
+from heterofuse.data.names import safe_names
 from heterofuse.estimators.base import Model
 
 FIT = "fit.nc"
+POSTERIOR_FILES = {
+    "posterior": "posterior.nc",
+    "scores": "score_intervals.csv",
+    "loadings": "loading_intervals.csv",
+    "variance_explained": "variance_explained_intervals.csv",
+    "missing": "missing_intervals.csv",
+}
 Stage = Callable[[str], Path]
 
 
@@ -52,17 +59,6 @@ def write_csv(frame: pd.DataFrame, path: Path, *, index: bool = True) -> None:
     safe.to_csv(path, index=index, encoding="utf-8", lineterminator="\r\n")
 
 
-def file_stems(names: Iterable[str]) -> dict[str, str]:
-    """For each block, a distinct name that any file system takes."""
-    stems: dict[str, str] = {}
-    for name in names:
-        stem = base = re.sub(r'[\x00-\x1f<>:"/\\|?*]', "_", name).encode()[:150].decode(errors="ignore")
-        while stem.casefold() in {taken.casefold() for taken in stems.values()}:
-            stem = f"{base}_{len(stems) + 1}" if stem == base else f"{stem}_"
-        stems[name] = stem
-    return stems
-
-
 def fit_tables(model: Model) -> dict[str, pd.DataFrame]:
     """The CSV files of a fit, by name."""
     tables = {"scores.csv": model.scores_.rename_axis("sample"), "variance_explained.csv": model.variance_explained_}
@@ -70,6 +66,6 @@ def fit_tables(model: Model) -> dict[str, pd.DataFrame]:
         tables["score_support.csv"] = model.score_support_.rename_axis("sample")
     if model.covariate_variance_explained_.shape[1]:
         tables["covariate_variance_explained.csv"] = model.covariate_variance_explained_
-    for name, stem in file_stems(model.loadings_).items():
+    for name, stem in safe_names(model.loadings_).items():
         tables[f"loadings_{stem}.csv"] = model.loadings_[name].rename_axis("feature")
     return tables

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -78,14 +79,22 @@ class Fit:
         """Whether each sample (row) has data in a block where each component (column) is active."""
         return self.layout.present @ self.structure
 
-    def problem(self) -> Problem:
-        """The problem that was solved, in float64."""
+    def theta(self, name: str, scores: Array, design: Array, log_sizes: Array) -> Array:
+        """A block's Θ in the data's units, for samples with these scores, design rows and log size factors."""
+        block = self.blocks[name]
+        theta = np.hstack([design, scores]) @ np.hstack([block.effects, block.loadings]).T
+        if block.size_factors != "none":
+            theta += np.outer(log_sizes, np.isin(np.arange(theta.shape[1]), self.layout.columns[name]))
+        return theta
+
+    def problem(self, dtype: Any = np.float64) -> Problem:
+        """The problem that was solved."""
         layout = self.layout
         parts = [(self.blocks[name], layout.columns[name]) for name in layout.names]
         centres = [block.centre[columns] if block.gaussian else None for block, columns in parts]
         scales = [block.scale[columns] if block.gaussian else None for block, columns in parts]
         return Problem(
-            layout.dataset().standardised(centres, scales, np.float64),
+            layout.dataset().standardised(centres, scales, dtype),
             tuple(block.family.for_features(columns) for block, columns in parts),
             self.design.factored[0],
             np.array([block.log_sizes[layout.order] for block, _ in parts]).T,

@@ -44,10 +44,7 @@ def predict(fit: Fit, placed: Placed, kind: str, names: Sequence[str]) -> dict[s
         block, features = fit.blocks[name], fit.layout.blocks[name].features
         shape = (len(placed.samples), len(features))
         check_dense_size(f"The prediction of block {name!r}", shape, "Ask for some rows with samples=")
-        values = np.hstack([placed.design, placed.scores]) @ np.hstack([block.effects, block.loadings]).T
-        used = np.isin(np.arange(len(features)), fit.layout.columns[name])
-        if block.size_factors != "none":
-            values += np.outer(placed.log_sizes[name], used)
+        values = fit.theta(name, placed.scores, placed.design, placed.log_sizes[name])
         if kind == "mean":
             values = block.family.mean(values)
             if isinstance(block.family, NegativeBinomial):

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy.special import betaln, gammaln
 
 from heterofuse._typing import Array, Tensor
 
@@ -34,6 +35,14 @@ class Penalty(ABC):
     @abstractmethod
     def slope(self, size: Array, strength: float) -> Array:
         """A supergradient of :meth:`value`."""
+
+    def log_mass(self, dimension: Array, strength: float) -> Array:
+        """log ∫ σ^(dimension − 1)·exp(−penalty) dσ, which is infinite where the prior is improper."""
+        return np.full(np.shape(dimension), np.inf)
+
+    def draw_sizes(self, dimension: Array, strength: float, rng: np.random.Generator) -> Array:
+        """Sizes of vectors of these dimensions under the prior, where :meth:`log_mass` is finite."""
+        raise NotImplementedError(f"{self!r} has no sampler.")
 
     @property
     def starts_linear(self) -> bool:
@@ -64,6 +73,12 @@ class GDP(Penalty):
     def slope(self, size: Array, strength: float) -> Array:
         return strength / (self.gamma + size)
 
+    def log_mass(self, dimension: Array, strength: float) -> Array:
+        return dimension * np.log(self.gamma) + betaln(dimension, np.maximum(strength - dimension, 0))
+
+    def draw_sizes(self, dimension: Array, strength: float, rng: np.random.Generator) -> Array:
+        return self.gamma * rng.gamma(dimension) / rng.gamma(strength - dimension)
+
 
 @dataclass(frozen=True)
 class Lq(Penalty):
@@ -88,6 +103,13 @@ class Lq(Penalty):
     def slope(self, size: Array, strength: float) -> Array:
         # The slope at 0 is infinite for q < 1; a huge one acts alike and keeps 0·∞ out of the arithmetic.
         return strength * self.q * np.maximum(size, 1e-15) ** (self.q - 1)
+
+    def log_mass(self, dimension: Array, strength: float) -> Array:
+        with np.errstate(divide="ignore"):
+            return gammaln(dimension / self.q) - np.log(self.q) - dimension / self.q * np.log(strength)
+
+    def draw_sizes(self, dimension: Array, strength: float, rng: np.random.Generator) -> Array:
+        return (rng.gamma(dimension / self.q) / strength) ** (1 / self.q)
 
     @property
     def starts_linear(self) -> bool:

@@ -17,6 +17,8 @@ class Sparsity(ABC):
     """A way to measure loadings (features × components). Defining one registers it under its ``name``."""
 
     name: ClassVar[str]
+    norm: ClassVar[tuple[int, tuple[int, ...]] | None] = None
+    """If the sizes are L1 or L2 norms: which, and over which axes. The prior then has a closed form."""
     by_component: ClassVar[bool] = False
     """Whether the penalty sees only each component's Euclidean norm, so that it alone sets the rank."""
 
@@ -61,6 +63,7 @@ class Group(Sparsity):
     """The Euclidean norm of each component's loadings: a component is in a block or out of it."""
 
     name = "group"
+    norm = 2, (0,)
     by_component = True
 
     def sizes(self, loadings: Tensor, function: Penalty, xp: Any = np) -> Tensor:
@@ -88,6 +91,7 @@ class Row(Sparsity):
     """The Euclidean norm of each feature's loadings: a feature is in the model or out of it."""
 
     name = "row"
+    norm = 2, (1,)
 
     def sizes(self, loadings: Tensor, function: Penalty, xp: Any = np) -> Tensor:
         return _norms(loadings, 1, xp)
@@ -101,6 +105,7 @@ class GroupL1(Sparsity):
     """The L1 norm of each component's loadings: sparse in blocks and, as a lasso, within them."""
 
     name = "group_l1"
+    norm: ClassVar[tuple[int, tuple[int, ...]] | None] = 1, (0,)
 
     def sizes(self, loadings: Tensor, function: Penalty, xp: Any = np) -> Tensor:
         return xp.abs(loadings).sum(axis=0)
@@ -113,6 +118,7 @@ class Element(Sparsity):
     """Each loading's absolute value."""
 
     name = "element"
+    norm = 1, ()
 
     def sizes(self, loadings: Tensor, function: Penalty, xp: Any = np) -> Tensor:
         return xp.abs(loadings)
@@ -122,6 +128,7 @@ class Composite(GroupL1):
     """The concave function of each loading, summed by component: concave at both levels."""
 
     name = "composite"
+    norm = None
 
     def sizes(self, loadings: Tensor, function: Penalty, xp: Any = np) -> Tensor:
         return function.value(xp.abs(loadings), 1.0, xp).sum(axis=0)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from heterofuse._typing import Array
@@ -98,8 +100,26 @@ def loading_curvatures(problem: Problem, point: Factors) -> Array:
 
 def _loading_pass(sweep: Sweep) -> Array:
     total, left = np.zeros_like(sweep.right), np.square(sweep.left)
+    for rows, run, curvature in cell_curvatures(sweep):
+        total[:, run] += left[rows].T @ curvature
+    return total
+
+
+def score_curvatures(problem: Problem, point: Factors) -> Array:
+    """The loss's second derivative in each score."""
+    return np.vstack(problem.map(_score_pass, point), dtype=float)[:, problem.basis.shape[1] :]
+
+
+def _score_pass(sweep: Sweep) -> Array:
+    total, right = np.zeros_like(sweep.left), np.square(sweep.right)
+    for rows, run, curvature in cell_curvatures(sweep):
+        total[rows] += curvature @ right[:, run].T
+    return total
+
+
+def cell_curvatures(sweep: Sweep) -> Iterator[tuple[slice, slice, Array]]:
+    """Each tile's rows, its features, and the curvature of its observed cells."""
     for rows, tiles in sweep:
         for block, (values, weights), theta in tiles:
             curvature = sweep.families[block].curvature(values, theta)
-            total[:, sweep.runs[block]] += left[rows].T @ (curvature if weights is None else curvature * weights)
-    return total
+            yield rows, sweep.runs[block], curvature if weights is None else curvature * weights

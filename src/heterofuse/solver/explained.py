@@ -14,18 +14,29 @@ from heterofuse.solver.start import left_product, null_model
 NODES, NODE_WEIGHTS = np.polynomial.legendre.leggauss(3)
 
 
-def explained(problem: Problem, point: Factors, scale: Array) -> tuple[Array, float]:
+def explained(problem: Problem, point: Factors, scale: Array, null: float | None = None) -> tuple[Array, float]:
     """For a one-block problem: the share of each column of the basis but the first and of each component, and in all.
 
-    ``scale`` takes a Gaussian block's features back to the data's units.
+    ``scale`` takes a Gaussian block's features back to the data's units. ``null`` is :func:`null_deviance`,
+    if it is known already.
     """
-    left = np.hstack([problem.basis[:, 1:], point.scores])
-    right = np.hstack([point.effects[:, 1:], point.loadings]).astype(float)
-    if not right.any():
-        return np.zeros(left.shape[1]), 0.0
-    if isinstance(problem.families[0], Gaussian):
-        return _variance(problem.with_families([Gaussian()]), point, left, right, scale)
-    return _deviance(problem, point, left, right)
+    n_effects, active = problem.basis.shape[1] - 1, point.select(point.alive)
+    left = np.hstack([problem.basis[:, 1:], active.scores])
+    right = np.hstack([point.effects[:, 1:], active.loadings])
+    shares, total = np.zeros(n_effects + point.rank), 0.0
+    terms = np.append(np.ones(n_effects, bool), point.alive)
+    if terms.any() and isinstance(problem.families[0], Gaussian):
+        shares[terms], total = _variance(problem.with_families([Gaussian()]), active, left, right, scale)
+    elif terms.any():
+        total = float(1 - problem.deviances(active)[0] / (null or null_deviance(problem)))
+        shares[terms] = max(total, 0) * _deviance_shares(problem, active, left, right)
+    return shares, total
+
+
+def null_deviance(problem: Problem) -> float:
+    """The deviance of a one-block problem's best fit with offsets alone."""
+    intercept = replace(problem, basis=problem.basis[:, :1])
+    return float(intercept.deviances(null_model(intercept))[0])
 
 
 def _faded(point: Factors, share: float) -> Factors:
@@ -37,7 +48,7 @@ def _faded(point: Factors, share: float) -> Factors:
 
 def _variance(problem: Problem, point: Factors, left: Array, right: Array, scale: Array) -> tuple[Array, float]:
     """The thesis's ratio: one minus the residual sum of squares with this term alone over that with none."""
-    offsets = _faded(point, 0.0)
+    offsets = _faded(point.select(slice(0)), 0.0)
     total, residual = (
         problem.sums(at, lambda family, x, theta: [np.square(x - theta)])[0][0] @ scale**2 for at in (offsets, point)
     )
@@ -54,16 +65,14 @@ def _observed_squares(sweep: Sweep, left: Array) -> Array:
     return total
 
 
-def _deviance(problem: Problem, point: Factors, left: Array, right: Array) -> tuple[Array, float]:
-    """The deviance explained, shared out by each term's part in the fall of the loss as all fade in together.
+def _deviance_shares(problem: Problem, point: Factors, left: Array, right: Array) -> Array:
+    """Each term's part in the fall of the loss as all fade in together.
 
     A term alone is no measure here: it can raise the deviance, since the offsets count on the others.
     """
-    intercept = replace(problem, basis=problem.basis[:, :1])
-    total = float(1 - problem.deviances(point)[0] / intercept.deviances(null_model(intercept))[0])
     falls = -sum(
         weight * np.vecdot(left_product(problem, _faded(point, float(node + 1) / 2), left), right.T)
         for node, weight in zip(NODES, NODE_WEIGHTS, strict=True)
     )
     falls = np.maximum(falls, 0)
-    return max(total, 0) * falls / max(falls.sum(), 1e-300), total
+    return falls / max(falls.sum(), 1e-30)

@@ -1,0 +1,59 @@
+"""All that differs between PyMC 5 with ArviZ 0.23 and PyMC 6 with ArviZ 1."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import xarray as xr
+
+from heterofuse.data.atomic import PathLike, atomic_path
+
+NOISE = (
+    r"\s*ArviZ is undergoing",
+    "PyTensor could not link to a BLAS",  # the matrix products here go through NumPy's
+    "Numba will use object mode",
+    "Cannot cache compiled function",
+    r".*BlockLoss.*(grad|pullback)",
+    r"Loop fusion failed",
+)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Hide the libraries' notices that say nothing about this model."""
+    with warnings.catch_warnings():
+        for message in NOISE:
+            warnings.filterwarnings("ignore", message)
+        yield
+
+
+def arviz() -> Any:
+    """The ArviZ module."""
+    with quietly():
+        import arviz
+
+    return arviz
+
+
+def as_result(groups: Mapping[str, xr.Dataset]) -> Any:
+    """An ``InferenceData`` or a ``DataTree``, whichever ArviZ expects."""
+    az = arviz()
+    return az.InferenceData(**groups) if az.__version__.startswith("0.") else xr.DataTree.from_dict(dict(groups))
+
+
+def groups_of(result: Any) -> dict[str, xr.Dataset]:
+    """The groups of either kind of result."""
+    if isinstance(result, xr.DataTree):
+        return {name: node.to_dataset() for name, node in result.children.items()}
+    if not hasattr(result, "groups"):
+        raise TypeError(f"The result of sample() is needed, not a {type(result).__name__}.")
+    return {name: result[name] for name in result.groups()}
+
+
+def save_posterior(result: Any, path: PathLike) -> None:
+    """Write the result of ``sample`` as netCDF, atomically. ``arviz.from_netcdf`` reads it."""
+    with atomic_path(path) as scratch, scratch.open("w+b") as stream:
+        xr.DataTree.from_dict(groups_of(result)).to_netcdf(stream, engine="h5netcdf")

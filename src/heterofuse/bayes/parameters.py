@@ -1,0 +1,203 @@
+"""The free parameters of the posterior: their modes, rough widths, priors and prior draws."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy.stats import wishart
+
+from heterofuse._typing import Array, Tensor
+from heterofuse.bayes.target import Draw, Part, Target
+from heterofuse.bayes.turning import Turning
+from heterofuse.penalties.density import LoadingDensity
+from heterofuse.solver.curvature import loading_curvatures, score_curvatures
+from heterofuse.solver.problem import Factors
+
+RAW_SCORES = "raw_scores"
+ANGLES = "angles"
+OFF_ZERO = 1e-12  # where a freed loading starts, since some penalties have no gradient at zero
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """``coords`` names its axes. ``width`` is a rough posterior standard deviation. ``draw`` takes a generator,
+    or is the reason why the prior has no draws.
+    """
+
+    name: str
+    coords: dict[str, Any]
+    mode: Array
+    width: Array
+    logp: Callable[[Tensor], Tensor]
+    draw: Callable[[np.random.Generator], Array] | str
+
+
+class Parameters:
+    """Every parameter of a target, and the map from their values to the solver's factors."""
+
+    def __init__(self, target: Target) -> None:
+        self.target, self.n_terms = target, target.problem.basis.shape[1]
+        self.unmix = np.linalg.inv(target.fit.design.factored[1]).T
+        point = target.point.astype(target.problem.data.dtype)
+        self.curvature = loading_curvatures(target.problem, point).astype(float)
+        self.all = [self._scores(score_curvatures(target.problem, point))] if point.rank else []
+        self.loading_names: dict[int, str] = {}
+        for index, run in enumerate(target.prior.runs):
+            if len(target.active(run)):
+                self.all.append(self._loadings(run, target.prior.strengths[index]))
+                self.loading_names[index] = self.all[-1].name
+        for part in target.parts():
+            self.all += self._of_block(part)
+        self.turning = Turning(target, self.curvature[:, self.n_terms :])
+
+    def _features(self, part: Part) -> dict[str, object]:
+        return {f"fitted_feature_{part.key}": self.target.fit.layout.blocks[part.name].features[part.columns]}
+
+    def _scores(self, curvature: Array) -> Parameter:
+        """Z, of which the scores are the orthonormalised version.
+
+        Its prior depends only on ZᵀZ and on Z's part along the design, so the scores are uniform on their
+        constraint set. It is a Wishart with its mode at ZᵀZ = nI, about as tight as the likelihood.
+        """
+        fit, basis = self.target.fit, self.target.problem.basis
+        n, rank = curvature.shape
+        precision = curvature / n + 1
+        tightness = float(np.exp(np.log(precision).mean()))
+
+        def logp(raw: Tensor) -> Tensor:
+            log_determinant = 2 * pt.sum(pt.log(pt.diagonal(gram_root(raw, basis)[1] / np.sqrt(n))))
+            return tightness / 2 * (n * log_determinant - pt.sum(raw**2) + n * rank)
+
+        def draw(rng: np.random.Generator) -> Array:
+            normal = rng.standard_normal((n, rank))
+            along = basis @ (basis.T @ normal)
+            gram = np.atleast_2d(wishart.rvs(n * (1 + tightness) - self.n_terms, np.eye(rank), random_state=rng))
+            return (orthonormalise(normal, basis) @ np.linalg.cholesky(gram).T + along) / np.sqrt(tightness)
+
+        coords: dict[str, object] = {"fitted_sample": fit.layout.samples[fit.layout.order], "component": fit.components}
+        return Parameter(RAW_SCORES, coords, np.sqrt(n) * self.target.point.scores, precision**-0.5, logp, draw)
+
+    def _loadings(self, run: slice, strength: float) -> Parameter:
+        """A matrix over the active components or, if some of its entries are zero, the vector of the others."""
+        target, active = self.target, self.target.active(run)
+        parts = [part for part in target.parts() if run.start <= part.run.start < run.stop]
+        suffix = f"_{parts[0].key}" if len(parts) == 1 else ""
+        free = target.free[run][:, active]
+        density = LoadingDensity(target.prior.function, target.prior.sparsity, strength, free)
+        constant = density.log_constant() or 0.0
+
+        def logp(values: Tensor) -> Tensor:
+            return -density.sparsity.value(unpack(values, free), density.function, strength, pt) - constant
+
+        def pack(matrix: Array) -> Array:
+            return matrix if free.all() else matrix[free]
+
+        mode = target.point.loadings[run][:, active]
+        precision = (self.curvature[run, self.n_terms :] + target.ridge[run])[:, active]
+        coords = self._features(parts[0]) if suffix else {"fitted_feature": np.arange(len(free))}
+        coords[f"active_component{suffix}"] = target.fit.components[active]
+        return Parameter(
+            f"free_loadings{suffix}",
+            coords if free.all() else {f"nonzero_loading{suffix}": np.arange(free.sum())},
+            pack(np.where(mode == 0, OFF_ZERO, mode)),
+            pack(precision**-0.5),
+            logp,
+            density.obstacle() or (lambda rng: pack(density.draw(rng))),
+        )
+
+    def _of_block(self, part: Part) -> list[Parameter]:
+        target = self.target
+        effects = target.point.effects[part.run] @ self.unmix
+        widths = np.sqrt((1 / np.maximum(self.curvature[part.run, : self.n_terms], 1e-3)) @ self.unmix**2)
+        features = self._features(part)
+        offsets = partial(Parameter, f"free_offsets_{part.key}", features, effects[:, 0], widths[:, 0])
+        if target.offset_sd is None:
+            found = [offsets(_flat, "their prior is flat, which is improper; pass offset_sd for a proper one")]
+        else:
+            sds = target.offset_sds(part)
+            constant = np.log(2 * np.pi * sds**2).sum() / 2
+            found = [
+                offsets(lambda values: -pt.sum((values / sds) ** 2) / 2 - constant, lambda rng: rng.normal(0, sds))
+            ]
+        if self.n_terms > 1:
+            coords = features | {"covariate": target.fit.design.columns}
+            why = "the effects of covariates have a flat prior, which is improper"
+            found.append(Parameter(f"free_effects_{part.key}", coords, effects[:, 1:], widths[:, 1:], _flat, why))
+        if target.sample_dispersion and part.fitted.gaussian:
+            width = np.sqrt(2 / target.problem.counts[part.index_].sum())
+            why = "its log-uniform prior is improper; leave sample_dispersion off"
+            found.append(Parameter(f"log_noise_{part.key}", {}, np.zeros(()), np.asarray(width), _flat, why))
+        return found
+
+    def block_tensors(self, values: Mapping[str, Tensor], part: Part) -> tuple[Tensor, Tensor, Array]:
+        """A block's effects (offsets first), its loadings on its active components, and which those are."""
+        effects = values[f"free_offsets_{part.key}"][:, None]
+        if self.n_terms > 1:
+            effects = pt.concatenate([effects, values[f"free_effects_{part.key}"]], axis=1)
+        index, run = next(
+            (i, run) for i, run in enumerate(self.target.prior.runs) if run.start <= part.run.start < run.stop
+        )
+        active = self.target.active(run)
+        if not len(active):
+            return effects, pt.zeros((len(part.columns), 0)), active
+        loadings = unpack(values[self.loading_names[index]], self.target.free[run][:, active])
+        own = slice(part.run.start - run.start, part.run.stop - run.start)
+        return effects, loadings if run == part.run else loadings[own], active
+
+    def turned(
+        self, scores: Tensor, values: Mapping[str, Tensor], angles: Tensor, xp: Any
+    ) -> tuple[Tensor, dict[str, Tensor]]:
+        """The scores and the parameters, with the components rotated by these angles."""
+        turned = dict(values)
+        for index, name in self.loading_names.items():
+            active = self.target.active(self.target.prior.runs[index])
+            turned[name] = xp.dot(values[name], self.turning.matrix(angles, active, xp))
+        return xp.dot(scores, self.turning.matrix(angles, np.arange(self.target.point.rank), xp)), turned
+
+    def to_draw(self, standard: Mapping[str, Array]) -> Draw:
+        """The factors at a point of the model that NUTS samples."""
+        target, values = self.target, {each.name: each.mode + each.width * standard[each.name] for each in self.all}
+        scores = (
+            orthonormalise(values[RAW_SCORES], target.problem.basis) if RAW_SCORES in values else target.point.scores
+        )
+        if ANGLES in standard:
+            scores, values = self.turned(scores, values, self.turning.width * standard[ANGLES], np)
+        effects, loadings = np.zeros(target.point.effects.shape), np.zeros(target.point.loadings.shape, order="F")
+        for index, name in self.loading_names.items():
+            run = target.prior.runs[index]
+            loadings[run][target.free[run]] = values[name].ravel()
+        for part in target.parts():
+            effects[part.run, 0] = values[f"free_offsets_{part.key}"]
+            effects[part.run, 1:] = values.get(f"free_effects_{part.key}", 0)
+        noise = np.exp([float(values.get(f"log_noise_{part.key}", 0.0)) for part in target.parts()])
+        return Draw(Factors(effects @ target.fit.design.factored[1].T, scores, loadings), noise)
+
+
+def _flat(values: Tensor) -> Tensor:
+    return pt.sum(0.0 * values)
+
+
+def unpack(values: Tensor, free: Array) -> Tensor:
+    """The matrix that has these values where ``free``, and zeros elsewhere."""
+    return (
+        values
+        if free.all()
+        else pt.set_subtensor(pt.zeros(free.size)[np.flatnonzero(free)], values).reshape(free.shape)
+    )
+
+
+def gram_root(raw: Tensor, basis: Array) -> tuple[Tensor, Tensor]:
+    """Z outside the span of the basis, and the Cholesky factor of its ZᵀZ."""
+    centred = raw - pt.dot(basis, pt.dot(basis.T, raw))
+    return centred, pt.linalg.cholesky(pt.dot(centred.T, centred))
+
+
+def orthonormalise(raw: Array, basis: Array) -> Array:
+    """Z·chol(ZᵀZ)⁻ᵀ for Z outside the span of the basis."""
+    centred = raw - basis @ (basis.T @ raw)
+    return np.linalg.solve(np.linalg.cholesky(centred.T @ centred), centred.T).T

@@ -1,0 +1,126 @@
+"""The posterior that belongs to a fit, in the solver's units and order. No PyMC is needed here."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from heterofuse._typing import Array
+from heterofuse.data.fit import BlockFit, Fit
+from heterofuse.data.names import safe_names
+from heterofuse.penalties import Prior
+from heterofuse.solver.problem import Factors, Problem
+
+
+class Part(NamedTuple):
+    """One block: its place in the solver's order, its name, that name as PyMC and netCDF take it, its rows
+    of the stacked loadings, the positions of those features in the user's order, and its record.
+    """
+
+    index_: int
+    name: str
+    key: str
+    run: slice
+    columns: Array
+    fitted: BlockFit
+
+
+class Draw(NamedTuple):
+    """One point of the posterior. ``noise`` multiplies each block's noise variance."""
+
+    point: Factors
+    noise: Array
+
+
+@dataclass(frozen=True)
+class Target:
+    """A fit, its prior, and the options of :meth:`to_pymc`."""
+
+    fit: Fit
+    prior: Prior
+    frees_all: bool = False
+    sample_dispersion: bool = False
+    offset_sd: float | None = None
+
+    @cached_property
+    def point(self) -> Factors:
+        """The mode."""
+        return self.fit.point()
+
+    @cached_property
+    def problem(self) -> Problem:
+        """The likelihood, in float32 where its rounding is far below one unit of log-density."""
+        return self.fit.problem(self._dtype())
+
+    def _dtype(self) -> Any:
+        for part in self.parts():
+            own = self.point.block(part.run)
+            if part.fitted.gaussian:
+                noise = np.sqrt(part.fitted.noise_variances / part.fitted.scale**2)[0]
+                fine = 1e-4 < noise < 1e4 and np.abs(own.loadings).max(initial=0) < 1e3 * noise
+            else:
+                fine = part.fitted.largest.max() < 200
+            if not fine:
+                return np.float64
+        return np.float32
+
+    @cached_property
+    def free(self) -> Array:
+        """Which loadings are parameters; the others are zero."""
+        return np.ones(self.point.loadings.shape, bool) if self.frees_all else self.point.loadings != 0
+
+    def parts(self) -> Iterator[Part]:
+        """The blocks, in the solver's order."""
+        keys, layout, first = safe_names(self.fit.blocks), self.fit.layout, 0
+        for index, name in enumerate(layout.names):
+            columns = layout.columns[name]
+            yield Part(index, name, keys[name], slice(first, first + len(columns)), columns, self.fit.blocks[name])
+            first += len(columns)
+
+    def active(self, run: slice) -> Array:
+        """The components with a free loading in these rows."""
+        return np.flatnonzero(self.free[run].any(axis=0))
+
+    def offset_sds(self, part: Part) -> Array:
+        """The prior standard deviation of a block's offsets, in the solver's units."""
+        assert self.offset_sd is not None
+        if not part.fitted.gaussian:
+            return np.full(len(part.columns), self.offset_sd)
+        alone = self.problem.only(part.index_)
+        squares = alone.sums(alone.zeros(), lambda family, x, theta: [np.square(x)])[0][0]
+        return self.offset_sd * np.sqrt(squares / alone.counts[0])
+
+    @cached_property
+    def patterns(self) -> list[Array]:
+        """Groups of components with their zeros in the same places, which can rotate into each other."""
+        groups: dict[bytes, list[int]] = {}
+        for component, loadings in enumerate(self.point.loadings.T):
+            groups.setdefault((loadings != 0).tobytes(), []).append(component)
+        return [np.array(group) for group in groups.values()]
+
+    def align(self, point: Factors) -> Factors:
+        """Rotate a draw onto the fit within each pattern, by Procrustes on the scores with data. Θ stays."""
+        support, rotation = self._support, np.zeros((point.rank, point.rank))
+        for group in self.patterns:
+            left, _, right = np.linalg.svd(point.scores[:, group].T @ (self.point.scores * support)[:, group])
+            rotation[np.ix_(group, group)] = left @ right
+        return point.rotate(rotation)
+
+    @cached_property
+    def _support(self) -> Array:
+        return self.fit.support[self.fit.layout.order]
+
+    @cached_property
+    def ridge(self) -> Array:
+        """For each loading, the precision of a normal prior that pulls as hard as the penalty at the mode."""
+        loadings, ridge = self.point.loadings, np.zeros(self.point.loadings.shape)
+        function, sparsity = self.prior.function, self.prior.sparsity
+        for run, strength in zip(self.prior.runs, self.prior.strengths, strict=True):
+            if sparsity.norm and sparsity.norm[0] == 2:
+                sizes = np.sqrt(np.sum(loadings[run] ** 2, axis=sparsity.norm[1], keepdims=True))
+                ridge[run] = function.slope(sizes, strength) / np.maximum(sizes, 1)
+        return ridge

@@ -1,0 +1,57 @@
+"""``heterofuse sample``."""
+
+from __future__ import annotations
+
+import argparse
+
+from heterofuse.bayes.compat import groups_of, save_posterior
+from heterofuse.bayes.tables import intervals
+from heterofuse.cli.output import FIT, POSTERIOR_FILES, staged, write_csv
+from heterofuse.errors import DataError
+from heterofuse.estimators.penalised import PenalisedModel
+from heterofuse.interop.saved import load
+
+OPTIONS = [
+    "draws",
+    "tune",
+    "chains",
+    "random_seed",
+    "method",
+    "sampler",
+    "structure",
+    "sample_dispersion",
+    "offset_sd",
+    "log_likelihood",
+    "cores",
+    "target_accept",
+]
+
+
+def sample(arguments: argparse.Namespace) -> None:
+    """Sample the fit in a folder, and write the posterior and its interval tables beside it."""
+    folder = arguments.folder
+    if not (folder / FIT).is_file():
+        raise FileNotFoundError(f"There is no {FIT} in {folder}. Run 'heterofuse fit … --out {folder}' first.")
+    if not 0 < arguments.prob < 1:
+        raise ValueError(f"--prob must be between 0 and 1, not {arguments.prob}.")
+    model = load(folder / FIT)
+    if not isinstance(model, PenalisedModel):
+        raise DataError(f"{type(model).__name__} has no prior, so it has no posterior. Fit PESCA, GSCA or LogisticPCA.")
+    options = {name: getattr(arguments, name) for name in OPTIONS}
+    result = model.sample(**options, posterior_predictive=arguments.missing and "missing", progress=not arguments.quiet)
+    groups = groups_of(result)
+    with staged(folder, [folder / name for name in POSTERIOR_FILES.values()]) as stage:
+        for quantity, name in POSTERIOR_FILES.items():
+            if quantity == "posterior":
+                save_posterior(result, stage(name))
+            elif quantity != "missing" or "predictions" in groups:
+                write_csv(intervals(result, quantity, arguments.prob), stage(name), index=False)
+    if not arguments.quiet:
+        facts = groups["posterior"].attrs
+        print(f"Drew {arguments.chains} × {arguments.draws} by {facts['method']} in {facts['sampling_time']:.0f} s.")
+        if "max_rhat" in facts:
+            print(
+                f"R-hat is at most {facts['max_rhat']:.3f}, the effective sample size at least {facts['min_ess']:.0f}, "
+                f"and {facts['divergences']:.0f} transitions diverged."
+            )
+        print(f"Wrote the posterior and its {arguments.prob:.0%} intervals to {folder}.")

@@ -1,0 +1,201 @@
+from importlib.util import find_spec
+
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import heterofuse as hf
+from helpers import assert_constraints, log_likelihood, low_rank, mixed_truth
+from heterofuse.bayes.compat import arviz
+from heterofuse.bayes.diagnostics import diagnose
+from heterofuse.cli.main import main
+from heterofuse.solver.problem import Factors
+
+matplotlib.use("Agg")
+az = arviz()
+pytestmark = pytest.mark.filterwarnings("ignore::heterofuse.SamplingWarning")
+EVERYTHING = {"theta": True, "log_likelihood": True, "posterior_predictive": True, "sample_dispersion": True}
+
+
+@pytest.fixture(scope="module")
+def study():
+    """Two global components and a distinct one, with missing cells and ten samples that lack the first block."""
+    truth = mixed_truth(case=(1.5, 0, 0, 0, 1, 0, 0), rank=(2, 0, 0, 0, 1, 0, 0), n_samples=60, n_features=(40, 50, 20))
+    rng = np.random.default_rng(0)
+    blocks = {name: frame.mask(rng.random(frame.shape) < 0.05) for name, frame in truth.blocks.items()}
+    blocks["x1"] = 100 * blocks["x1"].iloc[10:]
+    return truth, blocks, hf.PESCA().fit(blocks)
+
+
+@pytest.fixture(scope="module", params=["laplace", "pymc", pytest.param("nutpie", marks=pytest.mark.slow)])
+def result(study, request):
+    method = {"method": "laplace"} if request.param == "laplace" else {"sampler": request.param}
+    return study[2].sample(draws=200, tune=200, random_seed=0, **method, **EVERYTHING)
+
+
+def test_draws_meet_the_constraints_and_carry_the_labels(study, result):
+    _, blocks, model = study
+    posterior = result.posterior
+    assert posterior["scores"].dims == ("chain", "draw", "sample", "component")
+    assert list(posterior["sample"]) == list(model.scores_.index)
+    assert list(posterior["feature_x2"]) == list(blocks["x2"].columns)
+    assert_constraints(posterior["scores"])
+    for name in blocks:
+        loadings = posterior[f"loadings_{name}"]
+        np.testing.assert_array_equal(
+            (loadings != 0).any(("chain", "draw", f"feature_{name}")), model.structure_.loc[name]
+        )
+        assert hf.relative_squared_error(model.loadings_[name], loadings.mean(("chain", "draw"))) < 0.1
+    np.testing.assert_allclose(
+        posterior["variance_explained"].mean(("chain", "draw")), model.variance_explained_, atol=0.06
+    )
+
+
+def test_intervals_cover_the_truth(study, result):
+    truth, blocks, _ = study
+    for name, theta in truth.theta.items():
+        draws = result.posterior[f"theta_{name}"].sel(sample=list(blocks[name].index)) / (100 if name == "x1" else 1)
+        lower, upper = np.quantile(draws, [0.05, 0.95], axis=(0, 1))
+        assert (
+            0.82
+            < theta.loc[blocks[name].index].pipe(lambda t, a=lower, b=upper: (a < t) & (t < b)).mean(axis=None)
+            < 0.96
+        )
+    assert result.posterior["dispersion_x1"].mean() == pytest.approx(1e4, rel=0.12)
+    if "sample_stats" in result:
+        assert result.posterior.attrs["max_rhat"] < 1.15
+
+
+def test_scores_with_no_data_have_wide_intervals(result):
+    table = hf.intervals(result).assign(width=lambda t: t["upper"] - t["lower"])
+    own = table[table["component"].isin(table.loc[~table["has_data"], "component"])].groupby("has_data")["width"]
+    assert own.size()[False] == 10
+    assert own.min()[False] > 2 * own.median()[True]
+
+
+def test_tables_hold_the_quantiles_of_the_draws(result):
+    table = hf.intervals(result, "loadings", prob=0.5).set_index(["block", "feature", "component"])
+    draws = result.posterior["loadings_x2"].sel(feature_x2="x2_07", component="C2").to_numpy()
+    expected = [draws.mean(), draws.std(), *np.quantile(draws, [0.25, 0.75])]
+    np.testing.assert_allclose(table.loc["x2", "x2_07", "C2"], expected)
+    assert len(table) == 40 * 3 + 50 * 2 + 20 * 2
+
+
+def test_missing_cells_get_predictive_intervals(study, result):
+    table = hf.intervals(result, "missing").query("block == 'x1'")
+    values = (
+        100 * study[0].blocks["x1"].stack().loc[list(zip(table["sample"], table["feature"], strict=True))].to_numpy()
+    )
+    assert len(table) == 400 + study[1]["x1"].isna().sum().sum()
+    assert 0.8 < np.mean((table["lower"] < values) & (values < table["upper"])) < 0.98
+
+
+def test_pointwise_log_likelihood_matches_scipy(study, result):
+    _, blocks, model = study
+    at, expected = result.posterior.isel(chain=1, draw=7), []
+    variances = model.noise_variance_["x1"].to_numpy() * float(at["dispersion_x1"]) / model.dispersion_["x1"]
+    for name, frame in blocks.items():
+        x, theta = frame.reindex(model.scores_.index).to_numpy(), at[f"theta_{name}"].to_numpy()
+        if name == "x1":
+            cells = log_likelihood(hf.Gaussian(1), (x - theta) / np.sqrt(variances), 0) - np.log(variances) / 2
+        else:
+            cells = log_likelihood(model.families_[name], x, theta)
+        expected.append(cells[~np.isnan(x)])
+    np.testing.assert_allclose(result.log_likelihood["data"][1, 7], np.concatenate(expected), atol=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_arviz_takes_the_result(result):
+    assert len(az.summary(result, var_names=["offsets_x3", "dispersion_x1"])) == 21
+    loo = az.loo(result)
+    assert 200 < (loo.p_loo if hasattr(loo, "p_loo") else loo.p) < 800
+    az.plot_trace(result, var_names=["dispersion_x1"])
+    az.plot_forest(result, var_names=["variance_explained"], coords={"block": ["x1"]})
+    if "sample_stats" in result:
+        az.plot_energy(result)
+    assert matplotlib.pyplot.get_fignums()
+    matplotlib.pyplot.close("all")
+
+
+def test_alignment_undoes_rotations_within_patterns_and_keeps_theta(study):
+    target = study[2]._target("selected", False, None)
+    mode, turn = target.point, np.diag([1.0, 1.0, 1.0])
+    pair, (single,) = sorted(target.patterns, key=len, reverse=True)
+    turn[np.ix_(pair, pair)], turn[single, single] = [[0.6, 0.8], [0.8, -0.6]], -1
+    np.testing.assert_allclose(target.align(mode.rotate(turn)).scores, mode.scores, atol=1e-12)
+    noisy = Factors(mode.effects, np.random.default_rng(0).normal(size=mode.scores.shape), mode.loadings)
+    aligned = target.align(noisy)
+    np.testing.assert_allclose(aligned.scores @ aligned.loadings.T, noisy.scores @ noisy.loadings.T, atol=1e-10)
+
+
+def test_with_no_component_offsets_have_their_closed_form_posterior():
+    x = low_rank(hf.Gaussian(4.0), shape=(50, 8), strength=0)[0]
+    model = hf.PESCA(lam=1e4, dispersion=4.0, scale=None).fit(x)
+    for options in ({"method": "laplace"}, {"sampler": "pymc", "tune": 200, "cores": 1}):
+        offsets = model.sample(random_seed=0, **options).posterior["offsets_X"]
+        np.testing.assert_allclose(offsets.mean(("chain", "draw")), x.mean(), atol=0.05)
+        np.testing.assert_allclose(offsets.std(("chain", "draw")), 2 / np.sqrt(50), rtol=0.15)
+
+
+@pytest.mark.parametrize("sparsity", ["element", "row"])
+def test_sparse_loadings_keep_their_zeros(blocks, sparsity):
+    blocks["x1"].iloc[:, :20] = np.random.default_rng(0).normal(size=(80, 20))
+    model = hf.PESCA(sparsity=sparsity, lam=6.0).fit({"x1": blocks["x1"]})
+    loadings = model.sample(5, method="laplace").posterior["loadings_x1"]
+    assert (model.loadings_["x1"] == 0).any(axis=None)
+    np.testing.assert_array_equal((loadings == 0).all(("chain", "draw")), model.loadings_["x1"] == 0)
+
+
+def test_large_arrays_are_opt_in_and_a_seed_fixes_the_draws(study):
+    first, second = (study[2].sample(4, method="laplace", random_seed=3) for _ in range(2))
+    assert first.posterior["scores"].equals(second.posterior["scores"])
+    assert "theta_x1" not in first.posterior
+    assert not any(group in first for group in ("log_likelihood", "posterior_predictive", "predictions"))
+
+
+def test_a_run_too_large_for_memory_is_refused_with_the_remedy(study):
+    with pytest.raises(MemoryError, match=r"leave out log_likelihood, or ask for about \d+ draws"):
+        study[2].sample(draws=10**9, log_likelihood=True)
+
+
+def test_each_failed_diagnostic_warns():
+    rng = np.random.default_rng(0)
+    good = xr.Dataset({"offsets_x": (("chain", "draw", "feature"), rng.normal(size=(2, 500, 3)))})
+    calm = xr.Dataset({"diverging": (("chain", "draw"), np.zeros((2, 500), bool))})
+    assert diagnose(good, calm)[1] == []
+    assert "1000 transitions diverged" in diagnose(good, ~calm)[1][0]
+    notes = diagnose(good + xr.DataArray([0, 3], dims="chain"), calm)[1]
+    assert ["R-hat" in notes[0], "effective sample size" in notes[1]] == [True, True]
+
+
+def test_a_short_run_raises_the_warnings():
+    model = hf.PESCA(lam=1e4).fit(low_rank(hf.Gaussian(), shape=(50, 8), strength=0)[0])
+    with pytest.warns(hf.SamplingWarning) as caught:
+        model.sample(15, 15, sampler="pymc", cores=1, random_seed=0)
+    assert any("effective sample size" in str(warning.message) for warning in caught)
+
+
+def test_nutpie_is_the_default_when_installed(study, monkeypatch):
+    from heterofuse.bayes import nuts
+
+    assert find_spec("nutpie")
+    monkeypatch.setattr(nuts, "_nutpie", lambda *_: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        study[2].sample()
+
+
+def test_the_command_samples_a_saved_fit(study, tmp_path, capsys):
+    assert main(["sample", str(tmp_path)]) == 1
+    assert "Run 'heterofuse fit" in capsys.readouterr().err
+    study[2].save(tmp_path / "fit.nc")
+    assert main(["sample", str(tmp_path), "--method", "laplace", "--draws", "20", "--missing", "--seed", "4"]) == 0
+    direct = study[2].sample(20, method="laplace", random_seed=4, posterior_predictive="missing")
+    np.testing.assert_array_equal(
+        az.from_netcdf(tmp_path / "posterior.nc").posterior["scores"], direct.posterior["scores"]
+    )
+    for name, quantity in (("score", "scores"), ("loading", "loadings"), ("missing", "missing")):
+        np.testing.assert_allclose(
+            pd.read_csv(tmp_path / f"{name}_intervals.csv")["upper"], hf.intervals(direct, quantity)["upper"]
+        )
