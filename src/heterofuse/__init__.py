@@ -6,16 +6,22 @@ from heterofuse import bayes
 from heterofuse.bayes.tables import intervals
 from heterofuse.data.files import read_blocks, read_table
 from heterofuse.errors import DataError, DataWarning, FitWarning, HeterofuseWarning, SamplingWarning
+from heterofuse.estimators.classical import Gifi, LinearPCA, ProjectionLogisticPCA
+from heterofuse.estimators.gsca import GSCA
+from heterofuse.estimators.logistic_pca import LogisticPCA
 from heterofuse.estimators.pesca import PESCA
 from heterofuse.families import Bernoulli, Binomial, Gaussian, NegativeBinomial, Poisson, Probit
 from heterofuse.interop.saved import load
 from heterofuse.penalties import GDP, SCAD, Lq
-from heterofuse.studies.metrics import modified_rv, relative_squared_error
+from heterofuse.studies.binary import balanced_error_cv, balanced_error_rate
+from heterofuse.studies.metrics import mean_hellinger_distance, modified_rv, relative_squared_error
 from heterofuse.studies.recovery import structure_recovery, theta_error
 from heterofuse.studies.simulate import Simulation, simulate_pesca
+from heterofuse.studies.simulate_binary import simulate_corrupted, simulate_groups, simulate_gsca, simulate_logistic_pca
 
 __all__ = [
     "GDP",
+    "GSCA",
     "PESCA",
     "SCAD",
     "Bernoulli",
@@ -24,20 +30,31 @@ __all__ = [
     "DataWarning",
     "FitWarning",
     "Gaussian",
+    "Gifi",
     "HeterofuseWarning",
+    "LinearPCA",
+    "LogisticPCA",
     "Lq",
     "NegativeBinomial",
     "Poisson",
     "Probit",
+    "ProjectionLogisticPCA",
     "SamplingWarning",
     "Simulation",
+    "balanced_error_cv",
+    "balanced_error_rate",
     "bayes",
     "intervals",
     "load",
+    "mean_hellinger_distance",
     "modified_rv",
     "read_blocks",
     "read_table",
     "relative_squared_error",
+    "simulate_corrupted",
+    "simulate_groups",
+    "simulate_gsca",
+    "simulate_logistic_pca",
     "simulate_pesca",
     "structure_recovery",
     "theta_error",

@@ -39,7 +39,7 @@ class Job:
 
     def model(self) -> Model:
         """The estimator, unfitted."""
-        known = {name.lower(): kind for name, kind in Model.registry.items() if not kind.__abstractmethods__}
+        known = {name.lower(): kind for name, kind in Model.registry.items() if not name.endswith("Model")}
         kind = known.get(self.estimator.lower().replace("-", "").replace("_", ""))
         if kind is None:
             raise DataError(
@@ -61,9 +61,11 @@ def check_keys(where: str, table: Any, allowed: Collection[str]) -> None:
 
 
 def make_penalty(description: Any) -> Any:
-    """A penalty from its name, or from a table such as ``{name = "lq", q = 0.5}``."""
+    """A penalty from its name, or from a table such as ``{name = "lq", q = 0.5}``; "none" is an exact rank."""
     options = dict(description) if isinstance(description, Mapping) else {"name": description}
     name = str(options.pop("name", "gdp")).lower()
+    if name == "none":
+        return None
     check_keys("the penalty's name", {name: None}, PENALTIES)
     check_keys(f"the {name} penalty", options, PENALTIES[name].__dataclass_fields__)
     if not all(isinstance(value, int | float) for value in options.values()):

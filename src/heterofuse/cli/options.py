@@ -36,10 +36,14 @@ def add_data_options(parser: argparse.ArgumentParser) -> None:
 def add_model_options(parser: argparse.ArgumentParser) -> None:
     """The estimator's settings, which override a model file's."""
     group = parser.add_argument_group("model")
-    group.add_argument("--model", metavar="NAME", help="pesca (the default), gsca or logistic-pca")
-    group.add_argument("--penalty", metavar="NAME[=VALUE]", help="gdp, lq or scad, with its gamma or q")
+    group.add_argument(
+        "--model",
+        metavar="NAME",
+        help="pesca (the default), gsca, logistic-pca, projection-logistic-pca, gifi or linear-pca",
+    )
+    group.add_argument("--penalty", metavar="NAME[=VALUE]", help="gdp, lq or scad, with its gamma or q; or none")
     group.add_argument("--sparsity", help="group, group_l1, element, composite or row")
-    group.add_argument("--lam", action="append", metavar="[BLOCK=]VALUE", help="λ: a number, cv or cv_family")
+    group.add_argument("--lam", action="append", metavar="[BLOCK=]VALUE", help="λ: a number, cv, cv_family or rank")
     group.add_argument("--dispersion", action="append", metavar="[BLOCK=]VALUE", help="a Gaussian noise variance")
     group.add_argument("--scale", choices=["noise", "std", "none"], help="the scaling of Gaussian features")
     group.add_argument("--n-components", type=int, metavar="N", help="the most components")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -60,6 +60,11 @@ class Model(BaseEstimator, ABC):
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         Model.registry.setdefault(cls.__name__, cls)
+
+    def _keep(self, arguments: Mapping[str, Any]) -> None:
+        """Store the constructor's arguments unchanged, as scikit-learn's ``clone`` requires."""
+        for name in self._get_param_names():
+            setattr(self, name, arguments[name])
 
     @abstractmethod
     def _solve(self, layout: Layout, surveys: dict[str, Survey], init: Any, covariates: Any) -> Fit:
@@ -148,6 +153,19 @@ class Model(BaseEstimator, ABC):
         """The expected value of every cell."""
         fit = self._fitted
         return predict(fit, training_samples(fit), kind, list(fit.blocks))
+
+    def feature_importance(self) -> dict[str, pd.Series]:
+        """For each block, each feature's mean squared loading, once every component's loadings have length 1.
+
+        Gaussian features count in the units in which they were fitted.
+        """
+        fit = self._fitted
+        squares = {name: (block.loadings / block.scale[:, None]) ** 2 for name, block in fit.blocks.items()}
+        lengths = sum(own.sum(axis=0) for own in squares.values()) * max(1, len(fit.components))
+        return {
+            name: pd.Series((own / lengths).sum(axis=1), fit.layout.blocks[name].features)
+            for name, own in squares.items()
+        }
 
     def summary(self) -> Summary:
         """The blocks with their families, and each component's kind, blocks and variance explained."""

@@ -5,7 +5,6 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
-from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -20,6 +19,7 @@ from heterofuse.estimators.base import Model
 from heterofuse.estimators.labelling import cv_table, labelled_fit, start_from
 from heterofuse.estimators.preparation import Prepared, prepare
 from heterofuse.estimators.progress import Progress
+from heterofuse.estimators.settings import check_choice, check_number, make_rng
 from heterofuse.penalties import PENALTIES, Penalty, Prior
 from heterofuse.selection.fitting import Start, finish, start_at, start_by_search
 from heterofuse.selection.growth import Growth
@@ -33,25 +33,11 @@ MOST_FOLDS = 100
 SEARCHES = {"cv": search_by_run, "cv_family": search_by_family}
 
 
-def check_number(name: str, value: Any, lowest: float, highest: float = np.inf, *, whole: bool = False) -> None:
-    """Refuse a setting that is not a finite number in this range."""
-    is_number = isinstance(value, Integral if whole else Real) and not isinstance(value, bool)
-    if not is_number or not lowest <= value <= highest or not np.isfinite(value):
-        bounds = f"of at least {lowest}" if highest == np.inf else f"from {lowest} to {highest}"
-        raise ValueError(f"{name} must be a {'whole ' * whole}number {bounds}, not {value!r}.")
-
-
-def check_choice(name: str, value: Any, choices: Any) -> None:
-    """Refuse a setting that is none of these."""
-    if not (value is None or isinstance(value, str)) or value not in choices:
-        raise ValueError(f"{name} must be one of {list(choices)}, not {value!r}.")
-
-
 class PenalisedModel(Model):
     """A model whose penalty is a prior on the loadings."""
 
     families: Any
-    penalty: Penalty | str
+    penalty: Any
     lam: Any
     dispersion: Any
     scale: str | None
@@ -74,9 +60,16 @@ class PenalisedModel(Model):
     def _function(self) -> Penalty:
         return PENALTIES[self.penalty.lower()]() if isinstance(self.penalty, str) else self.penalty
 
-    def _check_settings(self) -> None:
+    def _families(self, layout: Layout) -> Any:
+        """The families to fit these blocks with."""
+        return self.families
+
+    def _check_penalty(self) -> None:
         if not isinstance(self.penalty, Penalty):
             check_choice("penalty, if not an object such as hf.GDP(),", self.penalty, PENALTIES)
+
+    def _check_settings(self) -> None:
+        self._check_penalty()
         for name, value, words in (("lam", self.lam, self._lam_words), ("dispersion", self.dispersion, ["auto"])):
             for item in value.values() if isinstance(value, Mapping) else [value]:
                 if isinstance(item, str) and (name == "dispersion" or item is value):
@@ -96,6 +89,14 @@ class PenalisedModel(Model):
             check_number("random_state", self.random_state, 0, whole=True)
 
     @property
+    def _rank_is_asked_for(self) -> bool:
+        return False
+
+    @property
+    def _searches(self) -> bool:
+        return isinstance(self.lam, str)
+
+    @property
     def _lam_words(self) -> list[str]:
         return list(SEARCHES)
 
@@ -108,7 +109,7 @@ class PenalisedModel(Model):
                 surveys,
                 covariates,
                 rng,
-                families=self.families,
+                families=self._families(layout),
                 dispersion=self.dispersion,
                 scale=self.scale,
                 size_factors=self.size_factors,
@@ -123,7 +124,9 @@ class PenalisedModel(Model):
             for lam, blocks in zip(start.prior.lams, blocks_of_runs(start.problem, start.prior), strict=True)
             for _ in blocks
         ]
-        return replace(labelled_fit(prepared, solution, lams), cv_results=table, notes=self._warnings(solution, plan))
+        return replace(
+            labelled_fit(prepared, solution, lams), cv_results=table, notes=self._warnings(prepared, solution, plan)
+        )
 
     def to_pymc(
         self, *, structure: str = "selected", sample_dispersion: bool = False, offset_sd: float | None = None
@@ -269,7 +272,7 @@ class PenalisedModel(Model):
         problem, point = prepared.problem, None if init is None else start_from(prepared, init)
         if point is not None and point.rank > (self.n_components or point.rank):
             raise ValueError(f"init has {point.rank} components, more than n_components={self.n_components}.")
-        if isinstance(self.lam, str):
+        if self._searches:
             start, selection = start_by_search(problem, prior, plan, SEARCHES[self.lam], rng, report, point)
             names = [", ".join(prepared.layout.names[b] for b in blocks) for blocks in blocks_of_runs(problem, prior)]
             return start, cv_table(selection, names)
@@ -277,20 +280,19 @@ class PenalisedModel(Model):
             return start_at(problem, prior, plan, rng), None
         return Start(plan.growth.refresh(problem, point), prior, point), None
 
-    def _warnings(self, solution: Solution, plan: Plan) -> list[str]:
+    def _warnings(self, prepared: Prepared, solution: Solution, plan: Plan) -> list[str]:
         notes = []
-        if not solution.converged:
+        if solution.saturated:
+            notes.append(
+                "The fit was stopped because it is saturating: "
+                "a noise variance fell below a twentieth of what a PCA of its "
+                "block leaves. Raise lam, or give the dispersion."
+            )
+        elif not solution.converged:
             notes.append(f"The fit did not converge in {len(solution.history) - 1} iterations. Raise max_iter, or tol.")
-        if solution.point.rank == plan.growth.most:
+        if solution.point.rank == plan.growth.most and not self._rank_is_asked_for:
             notes.append(
                 f"The fit uses all {plan.growth.most} components allowed, so there may be more. "
                 "Raise n_components, or lam."
             )
         return notes
-
-
-def make_rng(random_state: Any) -> np.random.Generator:
-    """A generator from a seed, a generator or a legacy ``RandomState``."""
-    return np.random.default_rng(
-        random_state.randint(2**31) if isinstance(random_state, np.random.RandomState) else random_state
-    )

@@ -7,7 +7,8 @@ from typing import Any
 
 from heterofuse.data.fit import Fit
 from heterofuse.data.layout import Layout
-from heterofuse.estimators.penalised import PenalisedModel, check_choice
+from heterofuse.estimators.penalised import PenalisedModel
+from heterofuse.estimators.settings import check_choice
 from heterofuse.families import Family
 from heterofuse.penalties import GDP, SPARSITIES, BlockPrior, Penalty, Prior
 from heterofuse.solver.panels import runs_of
@@ -72,6 +73,8 @@ class PESCA(PenalisedModel):
     ['x1', 'x1, x2, x3', 'x2', 'x3']
     """
 
+    sparsity: str
+
     def __init__(
         self,
         families: Mapping[str, str | Family] | str | Family | None = None,
@@ -92,22 +95,7 @@ class PESCA(PenalisedModel):
         random_state: Any = 0,
         progress: bool = True,
     ) -> None:
-        self.families = families
-        self.penalty = penalty
-        self.sparsity = sparsity
-        self.lam = lam
-        self.dispersion = dispersion
-        self.scale = scale
-        self.n_components = n_components
-        self.size_factors = size_factors
-        self.cv = cv
-        self.split = split
-        self.n_jobs = n_jobs
-        self.accelerate = accelerate
-        self.max_iter = max_iter
-        self.tol = tol
-        self.random_state = random_state
-        self.progress = progress
+        self._keep(locals())
 
     def _check_settings(self) -> None:
         super()._check_settings()

@@ -121,10 +121,11 @@ class Probit(Bernoulli):
 
     def distribution(self, theta: Tensor) -> tuple[Any, dict[str, Tensor]]:
         import pymc as pm
-        from pymc.distributions.dist_math import normal_lcdf
+        import pytensor.tensor as pt
 
-        # Through the log-odds, so that the density stays finite where Φ rounds to 0 or 1.
-        return pm.Bernoulli, {"logit_p": normal_lcdf(0, 1, theta) - normal_lcdf(0, 1, -theta)}
+        # Through the log-odds, in which the Gaussian factors cancel, so the density stays finite where Φ rounds to 1.
+        z = pt.clip(theta, -35, 35) / np.sqrt(2)
+        return pm.Bernoulli, {"logit_p": pt.log(pt.erfcx(-z)) - pt.log(pt.erfcx(z))}
 
 
 def _log_probability_and_hazard(margin: Array) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from heterofuse.penalties.sparsity import SPARSITIES, Sparsity
 class Prior(ABC):
     """A concave function applied to runs of rows of the stacked loadings, each run with its own λ."""
 
+    rotate_every: ClassVar[int] = 4
     function: Penalty
     runs: tuple[slice, ...]
     lams: tuple[float, ...]
@@ -74,6 +75,8 @@ class SpectralPrior(Prior):
     It is held as a group penalty on one run. The two are equal once the columns are orthogonal, and
     :meth:`rotation` makes them so.
     """
+
+    rotate_every = 1
 
     def weight(self, run: slice) -> float:
         return 1.0

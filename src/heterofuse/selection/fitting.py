@@ -10,7 +10,7 @@ import numpy as np
 from heterofuse._typing import Array
 from heterofuse.penalties import Prior
 from heterofuse.penalties.sparsity import column_norms
-from heterofuse.selection.growth import drop_noise
+from heterofuse.selection.growth import WARM_LEVEL, drop_noise
 from heterofuse.selection.ladder import Ladder, ladders
 from heterofuse.selection.plan import Plan, Report
 from heterofuse.selection.search import STEP, Selection
@@ -21,6 +21,8 @@ from heterofuse.solver.problem import Factors, Problem
 RAMP_ITERATIONS = 6
 RUNAWAY = 1.25  # how much larger than on the training cells a block's loadings may get in the refit
 MOST_RAISES = 6
+SPARE = 3  # components beyond a wanted rank, so that it is λ that removes them
+BISECTIONS = 6
 
 Search = Callable[[Validation, Report], Selection]
 
@@ -45,7 +47,8 @@ def start_at(problem: Problem, prior: Prior, plan: Plan, rng: np.random.Generato
     problem, point = plan.growth.null(problem)
     rungs = ladders(problem, prior, point)
     problem, point = plan.growth.grow(problem, point, prior, rungs, rng)
-    lowest = np.array([ladder.lam(0.6) for ladder in rungs])
+    # With one λ no group can go while another stays, so there is nothing to sort out by stages.
+    lowest = np.array([ladder.lam(0.6) for ladder in rungs] if len(rungs) > 1 else prior.lams)
     return Start(problem, prior, _ramp(problem, prior, point, rungs, lowest, plan))
 
 
@@ -70,6 +73,43 @@ def start_by_search(
     raises = np.array([ladder.lam(STEP) / ladder.lam(1) for ladder in rungs])
     validated = [_norms(selection.trials[index].point, prior)[run] for run, index in enumerate(selection.chosen)]
     return Start(problem, prior, point, np.array(validated), raises), selection
+
+
+def start_for_rank(problem: Problem, prior: Prior, plan: Plan, rng: np.random.Generator, report: Report) -> Start:
+    """A start, and a λ for the prior's one run, whose fit has exactly the plan's largest rank.
+
+    It takes the middle of the range of such λ, on the log scale. If there is none, the rank is capped at a
+    λ that would give more.
+    """
+    wanted, (problem, null) = plan.growth.most, plan.growth.null(problem)
+    (ladder,) = ladders(problem, prior, null)
+    room = min(wanted + SPARE, len(problem.basis) - problem.basis.shape[1], sum(problem.data.widths))
+    roomy = replace(plan, growth=replace(plan.growth, most=room))
+    problem, point = roomy.growth.fill(problem, null, prior.with_lams([ladder.lam(WARM_LEVEL)]), rng)
+    fits: dict[float, Factors] = {}
+
+    def rank_at(level: float) -> int:
+        start = fits[max(known for known in fits if known <= level)] if fits else point
+        stage = prior.with_lams([ladder.lam(level)])
+        fits[level] = roomy.descend(problem, stage, start, max_iter=150, tol=max(plan.tol, 1e-6)).point
+        report("Finding λ")
+        return fits[level].rank
+
+    level = WARM_LEVEL
+    while rank_at(level) >= wanted:
+        level *= STEP**2
+    for _ in range(BISECTIONS):
+        enough = [known for known, fit in fits.items() if fit.rank >= wanted]
+        if not enough or sum(fit.rank == wanted for fit in fits.values()) > 1:
+            break
+        rank_at(np.sqrt(max(enough) * min(known for known in fits if known > max(enough))))
+    exact = sorted(known for known, fit in fits.items() if fit.rank == wanted)
+    level = (
+        exact[(len(exact) - 1) // 2]
+        if exact
+        else max((k for k, fit in fits.items() if fit.rank > wanted), default=WARM_LEVEL)
+    )
+    return Start(problem, prior.with_lams([ladder.lam(level)]), fits[level].select(slice(wanted)))
 
 
 def _ramp(problem: Problem, prior: Prior, point: Factors, rungs: Sequence[Ladder], lams: Array, plan: Plan) -> Factors:
@@ -100,6 +140,7 @@ def finish(start: Start, plan: Plan, observe: Callable[[Start, Solution], None])
             max_iter=plan.max_iter,
             tol=plan.tol,
             accelerate=plan.accelerate,
+            joint=True,
             observe=watcher,
         )
         if start.raises is None or not watcher.outgrown.any():

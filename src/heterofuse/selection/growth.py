@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from heterofuse._typing import Array
-from heterofuse.families import Gaussian
+from heterofuse.families import Binomial, Gaussian
 from heterofuse.penalties import Prior
 from heterofuse.selection.counts import count_family
 from heterofuse.selection.ladder import Ladder, blocks_of_runs
@@ -82,6 +82,12 @@ class Growth:
             problem = self.refresh(problem, point, final=done == n_rounds)
         return problem, point
 
+    def fill(self, problem: Problem, null: Factors, prior: Prior, rng: np.random.Generator) -> tuple[Problem, Factors]:
+        """A start with exactly the most components allowed, whether or not they stand out of the noise."""
+        point = add_components(problem, null, residual_spectrum(problem, null, self.most, rng).vectors)
+        point = solve(problem, prior, point, max_iter=WARM_ITERATIONS, tol=1e-3).point
+        return self.refresh(problem, point), point
+
 
 def drop_noise(problem: Problem, point: Factors, prior: Prior, ladders: Sequence[Ladder]) -> Factors:
     """Keep the components that are larger, in some set of their blocks, than any that noise gives there.
@@ -101,7 +107,9 @@ def drop_noise(problem: Problem, point: Factors, prior: Prior, ladders: Sequence
     depth = np.maximum.accumulate(problem.n_observed_samples[order], axis=0)
     # The largest singular value of noise, at about the 99th percentile of its Tracy-Widom law.
     edge = np.sqrt(depth) + np.sqrt(width) + (depth**-0.5 + width**-0.5) ** (1 / 3)
-    return point.select(np.flatnonzero((size > edge).any(axis=0)))
+    # A few features that agree on their rare ones predict well far under that edge, so held-out cells judge those.
+    binary = point.structure(problem.data.runs)[[isinstance(family, Binomial) for family in problem.families]]
+    return point.select(np.flatnonzero((size > edge).any(axis=0) | binary.any(axis=0)))
 
 
 def _candidates(problem: Problem, point: Factors, floors: Array, room: int, rng: np.random.Generator) -> Array:

@@ -13,16 +13,16 @@ from heterofuse.solver.problem import Factors, Problem
 from heterofuse.solver.start import add_components, null_model, residual_spectrum, unpenalised
 
 MOST_COMPONENTS = 40
+MOST_NEW = 16
 LEAST_NOISE = 1e-6  # as a share of the block's variance, so that noise-free data stays finite
 
 
 @dataclass(frozen=True)
 class Residuals:
-    """Each feature's residual sum of squares and degrees of freedom, and the PCA scores behind them."""
+    """Each feature's residual sum of squares and degrees of freedom."""
 
     squares: Array
     freedom: Array
-    scores: Array
 
     @property
     def pooled(self) -> float:
@@ -31,7 +31,7 @@ class Residuals:
 
     def rescaled(self, scale: Array) -> Residuals:
         """The same residuals of features multiplied by ``scale``."""
-        return Residuals(self.squares * scale**2, self.freedom, self.scores)
+        return Residuals(self.squares * scale**2, self.freedom)
 
     def by_feature(self) -> Array:
         """Each feature's noise variance, shrunk toward the block's as far as chance explains their spread.
@@ -47,38 +47,36 @@ class Residuals:
         return variances * np.sum(self.squares / variances) / self.freedom.sum()
 
 
-def pca_residuals(problem: Problem, rng: np.random.Generator, scores: Array | None = None) -> Residuals:
+def pca_residuals(problem: Problem, rng: np.random.Generator) -> Residuals:
     """Fit a one-block Gaussian problem with every component that stands out of its noise.
 
     The thesis finds the rank by cross-validation. Comparing singular values with the largest that
-    noise would give is as accurate, and takes a few passes. ``scores`` is a start from an earlier fit.
+    noise would give is as accurate, and takes a few passes.
     """
     point, counts = null_model(problem), problem.counts[0]
     total = squares = _squares(problem, point)
     n_rows = max(1, problem.n_observed_samples[0] - problem.basis.shape[1])
     most = int(min(MOST_COMPONENTS, min(n_rows, len(counts)) / 2, counts.sum() / (n_rows + len(counts)) / 2))
 
-    for _ in range(4):
-        if scores is None:
-            wanted = most - point.rank if point.rank == 0 else min(10, most - point.rank)
-            spectrum = residual_spectrum(problem, point, wanted, rng)
-            prominence = spectrum.prominence(problem, point.rank, LEAST_NOISE * total.sum() / counts.sum())
-            scores = spectrum.vectors[:, np.minimum.accumulate(prominence) > 1.02]
-        if scores.shape[1]:
-            point = solve(
-                problem, unpenalised(problem), add_components(problem, point, scores), max_iter=20, tol=1e-3
-            ).point
-            squares = _squares(problem, point)
-        if not scores.shape[1] or point.rank >= most:
+    gaps = 1 - counts.mean() / problem.n_observed_samples[0]
+    while point.rank < most:
+        spectrum = residual_spectrum(problem, point, min(MOST_NEW if point.rank else most, most - point.rank), rng)
+        prominence = spectrum.prominence(problem, point.rank, LEAST_NOISE * total.sum() / counts.sum())
+        # Gaps scatter the strong components into artefacts, so weak ones wait until those are fitted.
+        ready = spectrum.values >= min(0.5, 1.5 * np.sqrt(gaps)) * spectrum.values.max(initial=0)
+        scores = spectrum.vectors[:, ready & (np.minimum.accumulate(prominence) > 1.02)]
+        grown = add_components(problem, point, scores) if scores.shape[1] else point
+        if grown.alive.sum() == point.rank:
             break
-        scores = None
+        point = solve(problem, unpenalised(problem), grown, max_iter=20, tol=1e-3).point
+        squares = _squares(problem, point)
 
     leverage = np.sum(np.linalg.qr(point.loadings.astype(float))[0] ** 2, axis=1)
     own = (counts - problem.basis.shape[1] - point.rank) * (1 - leverage)
     # One degree of freedom's worth of the pooled variance keeps a perfectly fitted feature off zero.
     own = np.maximum(own, 0)
     pooled = max(squares.sum() / max(own.sum(), 1), LEAST_NOISE * total.sum() / counts.sum())
-    return Residuals(np.maximum(squares, LEAST_NOISE * total) + pooled, own + 1, point.scores)
+    return Residuals(np.maximum(squares, LEAST_NOISE * total) + pooled, own + 1)
 
 
 def _squares(problem: Problem, point: Factors) -> Array:

@@ -18,8 +18,8 @@ LOWEST_LEVEL = 0.5
 LOWEST_SOFT_LEVEL = 0.45
 PATIENCE = 2  # steps past the best
 MOST_STEPS = 40
-STILL_GROWING = 0.006  # a fit stopped while it grew faster than this would go on to overfit
-FAR_FROM_SETTLED = 0.03  # and one that grew faster than this is far below the best λ
+MARKUP = 4.0
+FAR_FROM_SETTLED = 0.03  # a fit that grew faster than this at a low level is far below the best λ
 SLACK = 0.02  # the most held-out loss that is given up for less shrinkage
 GRID_SIZE = 30
 
@@ -55,12 +55,12 @@ def search_by_run(validation: Validation, report: Report) -> Selection:
         trials.append(validation.try_lams(lams, climbing))
         points.append(trials[-1].point)
         report("Choosing λ")
-        losses = _eligible_losses(trials)
+        losses = _expected_losses(trials)
         best = losses.argmin(axis=0)
         # A block that has not yet beaten its null model climbs until it is empty.
         past_best = (len(trials) - 1 - best >= PATIENCE) & (losses.min(axis=0) < 1)
         climbing = climbing & (trials[-1].groups > 0) & ~past_best
-        levels = levels * np.where(trials[-1].growth > FAR_FROM_SETTLED, STEP**2, STEP)
+        levels = levels * np.where((trials[-1].growth > FAR_FROM_SETTLED) & (levels < 0.8), STEP**2, STEP)
         lams = np.array(
             [
                 ladders[run].lam(levels[run]) if climbing[run] else trials[best[run]].lams[run]
@@ -80,11 +80,12 @@ def _first_level(ladder: Ladder) -> float:
     return max(LOWEST_LEVEL, 1.5 * ladder.shared)
 
 
-def _eligible_losses(trials: list[Trial]) -> Array:
-    """Trials × runs; infinite where the run's λ was not on trial, or its fit had not stopped growing."""
-    return np.array(
-        [np.where(t.varied & ((t.growth < STILL_GROWING) | (t.groups == 0)), t.loss, np.inf) for t in trials]
-    )
+def _expected_losses(trials: list[Trial]) -> Array:
+    """Trials × runs; infinite where the run's λ was not on trial.
+
+    A fit that was stopped while its loadings still grew would go on to overfit, so its loss is marked up.
+    """
+    return np.array([np.where(t.varied, t.loss * (1 + MARKUP * np.clip(t.growth, 0, 0.05)), np.inf) for t in trials])
 
 
 def _choose(validation: Validation, trials: list[Trial], run: int) -> tuple[int, float]:
@@ -95,13 +96,14 @@ def _choose(validation: Validation, trials: list[Trial], run: int) -> tuple[int,
     than estimates Θ best, since confident errors cost most: there λ moves down by up to
     a step, the more the stronger the signal.
     """
-    losses, groups = _eligible_losses(trials)[:, run], np.array([trial.groups[run] for trial in trials])
-    if not np.isfinite(losses).any():
-        last = max(index for index, trial in enumerate(trials) if trial.varied[run])
-        return last, trials[last].lams[run]
+    losses, groups = _expected_losses(trials)[:, run], np.array([trial.groups[run] for trial in trials])
     best = int(losses.argmin())
     terms = np.array([trial.by_feature[validation.prior.runs[run]] for trial in trials]) / validation.null[:, run].sum()
     errors = (terms - terms[best]).std(axis=1) * np.sqrt(terms.shape[1])
+    if validation.plan.parsimonious:
+        level = (losses <= np.minimum(losses[best] + errors, losses[best] * (1 + SLACK))) & (losses < 1)
+        level[best] = True
+        best = int(np.where(level & (groups == groups[level].min()), losses, np.inf).argmin())
     affordable = (losses <= losses[best] * (1 + SLACK)) & (losses < 1)
     # Groups that other blocks vouch for are not noise, however little a few held-out cells can tell.
     vouched = np.array([trial.distinct[run] == 0 for trial in trials])

@@ -46,14 +46,12 @@ def gaussian_units(
         std = moments[block].std
         units[block] = Units(moments[block].mean, std if scale else np.full_like(std, _root_mean_square(std)), 1.0)
     unknown = [block for block in blocks if given[block] is None or scale == "noise"]
-    scores: dict[int, Array] = {}
     # The second round sees features of even noise, which is what its test for the rank assumes.
     for _ in range(2 if scale == "noise" else 1):
         view = in_units(problem, units, np.float32).with_families([Gaussian()] * len(moments))
         for block in unknown:
-            residuals, current = pca_residuals(view.only(block), rng, scores.get(block)), units[block]
+            residuals, current = pca_residuals(view.only(block), rng), units[block]
             assert current is not None
-            scores[block] = residuals.scores
             if scale == "noise":
                 typical = _root_mean_square(current.scale)
                 spread = typical * np.sqrt(residuals.rescaled(current.scale / typical).by_feature())

@@ -24,12 +24,16 @@ class Curvature:
     """
 
     def __init__(self, problem: Problem, accelerate: bool) -> None:
-        self.problem, self.accelerate, self.caution = problem, accelerate, 1.0
-        widths = problem.data.widths
-        self.bounds = np.repeat([f.curvature_bound for f in problem.families], widths).astype(problem.data.dtype)
+        self.accelerate, self.caution, widths = accelerate, 1.0, problem.data.widths
+        self.adopt(problem)
         self.quadratic = np.repeat([isinstance(f, Gaussian) for f in problem.families], widths)
         self.adapts = not self.quadratic.all() if accelerate else not np.isfinite(self.bounds).all()
         self.by_feature, self.by_score = np.zeros_like(self.bounds), np.zeros((0, 0))
+
+    def adopt(self, problem: Problem) -> None:
+        """Take the bounds of this problem, whose noise variances may have changed."""
+        bounds = [family.curvature_bound for family in problem.families]
+        self.problem, self.bounds = problem, np.repeat(bounds, problem.data.widths).astype(problem.data.dtype)
 
     def measure(self, point: Factors, origin: Factors | None = None) -> None:
         """Measure at ``point``. The step there from ``origin`` reveals directions of high curvature."""
@@ -65,6 +69,7 @@ class Curvature:
             return Metric(self.bounds)
         steepness = MARGIN * self.caution
         features = np.minimum(steepness * np.maximum(self.by_feature, 1e-2 / len(self.by_score)), self.bounds)
+        features[self.quadratic] = self.bounds[self.quadratic]
         if not self.bold:
             return Metric(np.where(np.isfinite(self.bounds), self.bounds, features))
         supposed = np.maximum(features @ np.square(point.loadings), 1e-30)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 
@@ -14,44 +15,63 @@ from heterofuse.solver.problem import Factors, Problem
 from heterofuse.solver.step import Pass, advance, evaluate, polar
 
 MEASURE_EVERY = 8  # iterations between measurements of the curvature
-ROTATE_EVERY = 4
 MOST_CAUTION = 1e6
 WINDOW = 4  # the stop looks at several iterations, because the first after a restart is short
 
 
 @dataclass
 class Solution:
-    """Where a descent ended. ``history`` holds loss + penalty at the start and after each iteration."""
+    """Where a descent ended. ``history`` holds the objective, less a constant, at the start and after each iteration.
+
+    ``saturated`` says that it was stopped because a noise variance was collapsing.
+    """
 
     problem: Problem
     point: Factors
     history: list[float] = field(default_factory=list)
     converged: bool = False
+    saturated: bool = False
 
 
 Observer = Callable[[Solution], bool | None]
 """Called after each iteration. Returning True ends the descent."""
 
 
-def solve(
-    problem: Problem,
-    prior: Prior,
-    start: Factors,
-    *,
-    max_iter: int,
-    tol: float,
-    accelerate: bool = True,
-    observe: Observer | None = None,
-) -> Solution:
-    """Descend from ``start`` until an iteration gains less than ``tol`` times half the deviance plus the penalty."""
-    descent = _Descent(problem, prior, start, accelerate)
-    solution = Solution(problem, descent.current.point, [descent.objective])
+class Stepper(Protocol):
+    """An algorithm that lowers the objective one iteration at a time."""
+
+    problem: Problem
+    objective: float
+
+    @property
+    def point(self) -> Factors: ...
+
+    @property
+    def saturated(self) -> bool: ...
+
+    def iterate(self, iteration: int) -> bool:
+        """Lower the objective; False if no step does, which means that rounding has the last word."""
+
+    def confirm(self) -> bool:
+        """Whether there is nothing left to try, now that the objective has settled."""
+
+
+def solve(problem: Problem, prior: Prior, start: Factors, *, max_iter: int, tol: float) -> Solution:
+    """Descend from ``start`` by accelerated steps."""
+    return run(Descent(problem, prior, start, accelerate=True), max_iter=max_iter, tol=tol)
+
+
+def run(stepper: Stepper, *, max_iter: int, tol: float, observe: Observer | None = None) -> Solution:
+    """Iterate until an iteration gains less than ``tol`` times half the deviance plus the penalty."""
+    solution, floor = Solution(stepper.problem, stepper.point, [stepper.objective]), stepper.problem.saturated_loss
     for iteration in range(1, max_iter + 1):
-        moved = descent.iterate(iteration)
-        solution.point = descent.current.point
-        solution.history.append(descent.objective)
-        solution.converged = tol > 0 and (not moved or has_settled(solution.history, tol, problem.saturated_loss))
-        if (observe and observe(solution)) or solution.converged:
+        moved = stepper.iterate(iteration)
+        settled = not moved or has_settled([*solution.history[-WINDOW:], stepper.objective], tol, floor)
+        solution.saturated = stepper.saturated
+        solution.converged = tol > 0 and settled and not solution.saturated and stepper.confirm()
+        solution.problem, solution.point = stepper.problem, stepper.point
+        solution.history.append(stepper.objective)
+        if (observe and observe(solution)) or solution.converged or solution.saturated:
             break
     return solution
 
@@ -61,7 +81,7 @@ def has_settled(history: list[float], tol: float, floor: float) -> bool:
     return len(history) > WINDOW and history[-1 - WINDOW] - history[-1] <= WINDOW * tol * (history[-1] - floor)
 
 
-class _Descent:
+class Descent:
     """The state between iterations.
 
     An accelerated iteration steps, extrapolates and evaluates. If the objective would rise it tries
@@ -79,7 +99,32 @@ class _Descent:
 
     def _evaluate(self, point: Factors, multipliers: Array | None) -> tuple[Pass, float]:
         result = evaluate(self.problem, point, self.curvature.metric(point), multipliers)
-        return result, float(result.losses.sum() + self.prior.value(point.loadings))
+        return result, float(result.losses.sum() + self._penalty(point))
+
+    def _penalty(self, point: Factors) -> float:
+        return float(self.prior.value(point.loadings))
+
+    @property
+    def point(self) -> Factors:
+        return self.current.point
+
+    @property
+    def saturated(self) -> bool:
+        return False
+
+    def confirm(self) -> bool:
+        return True
+
+    def restart(self, point: Factors) -> bool:
+        """Jump to a point with other components, if its objective is no higher."""
+        self.curvature.measure(point)
+        result, objective = self._evaluate(point, None)
+        accepted = objective <= self.objective
+        if accepted:
+            self.current, self.objective, self.previous, self.streak = result, objective, None, 0
+        else:
+            self.curvature.measure(self.point)
+        return accepted
 
     def _accept(self, point: Factors, multipliers: Array) -> bool:
         result, objective = self._evaluate(point, multipliers)
@@ -90,13 +135,14 @@ class _Descent:
         return True
 
     def iterate(self, iteration: int) -> bool:
-        """Lower the objective; False if no step does, which means that rounding has the last word."""
         curvature = self.curvature
         while True:
             stepped = advance(self.problem, self.prior, self.current, curvature.reach)
             if iteration % MEASURE_EVERY == 0 or iteration == 2:
                 curvature.measure(stepped, self.current.point)
-            tidied, multipliers = self._tidy(stepped, rotate=self.accelerate and iteration % ROTATE_EVERY == 0)
+            tidied, multipliers = self._tidy(
+                stepped, rotate=self.accelerate and iteration % self.prior.rotate_every == 0
+            )
             previous, self.previous = self.previous, tidied
             if self.accelerate and previous is not None:
                 self.streak += 1

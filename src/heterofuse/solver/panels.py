@@ -179,6 +179,10 @@ class Dataset:
     def _derive(self, method: Callable[..., Panel], *arguments: Any) -> list[Any]:
         return [method(panel, *arguments) for panel in self.panels]
 
+    def to_array(self) -> Array:
+        """All blocks side by side, dense, with NaN in the cells that do not count."""
+        return np.vstack(self.map(_dense_rows, []))
+
     def only(self, block: int) -> Dataset:
         """A view of one block."""
         return replace(self, widths=(self.widths[block],), blocks=(self.blocks[block],))
@@ -209,3 +213,12 @@ def _count_cells(panel: Panel, blocks: Sequence[int]) -> tuple[Array, Array]:
         by_feature = by_feature + (np.full(width, n_rows) if weights is None else weights.sum(axis=0))
         by_sample.append(np.full(n_rows, width) if weights is None else weights.sum(axis=1))
     return by_feature, np.hstack(by_sample, dtype=float)
+
+
+def _dense_rows(panel: Panel, blocks: Sequence[int]) -> Array:
+    return np.block(
+        [
+            [x if weights is None else np.where(weights > 0, x, np.nan) for x, weights in tiles]
+            for _, tiles in panel.chunks(blocks)
+        ]
+    )

@@ -59,6 +59,7 @@ class Spectrum:
     vectors: Array
     values: Array
     squares: float
+    gradients: Array  # the residuals' products with the vectors: features × vectors
 
     def prominence(self, problem: Problem, fitted: int, least_noise: float = 0.0) -> Array:
         """Each value over the largest that noise would give, judging the noise by all that is left after it.
@@ -73,15 +74,21 @@ class Spectrum:
         return self.values / (noise * np.array([noise_edges(problem, int(rank))[0] for rank in ranks]))
 
 
-def residual_spectrum(problem: Problem, point: Factors, rank: int, rng: np.random.Generator) -> Spectrum:
-    """A randomised SVD of the gradient at ``point``, outside the span of its scores and the basis."""
-    spread = np.sqrt(mean_curvature(problem, point)).astype(problem.data.dtype)
+def residual_spectrum(
+    problem: Problem, point: Factors, rank: int, rng: np.random.Generator, *, raw: bool = False
+) -> Spectrum:
+    """A randomised SVD of the gradient at ``point``, outside the span of its scores and the basis.
+
+    Unless ``raw``, each feature's gradient is divided by its standard deviation, and outliers are clipped.
+    """
+    spread = np.ones(len(point.loadings)) if raw else np.sqrt(mean_curvature(problem, point))
+    spread = spread.astype(problem.data.dtype)
     known = np.hstack([problem.basis, point.scores])
     width = min(rank + 8, len(known) - known.shape[1], len(spread))
-    left, limits = rng.standard_normal((len(known), width)), OUTLIER * spread
+    left, limits = rng.standard_normal((len(known), width)), None if raw else OUTLIER * spread
     if min(rank, width) < 1:
-        return Spectrum(left[:, :0], np.zeros(0), 0.0)
-    for _ in range(2):
+        return Spectrum(left[:, :0], np.zeros(0), 0.0, np.zeros((len(spread), 0)))
+    for _ in range(5 if raw else 2):
         right = left_product(problem, point, _orthonormal(left, known), limits) / spread**2
         products, squares = zip(*problem.map(_times_right, point, (), right, limits), strict=True)
         left = np.vstack(products, dtype=float)
@@ -89,7 +96,8 @@ def residual_spectrum(problem: Problem, point: Factors, rank: int, rng: np.rando
     right = (left_product(problem, point, left, limits) / spread).astype(float)
     values, vectors = np.linalg.eigh(right @ right.T)
     values = np.sqrt(np.maximum(values[::-1][:rank], 0))
-    return Spectrum(left @ vectors[:, ::-1][:, :rank], values, float(np.sum(sum(squares) / spread**2)))
+    vectors = vectors[:, ::-1][:, :rank]
+    return Spectrum(left @ vectors, values, float(np.sum(sum(squares) / spread**2)), right.T @ vectors)
 
 
 def _orthonormal(columns: Array, known: Array) -> Array:
@@ -121,7 +129,7 @@ def _times_left(sweep: Sweep, left: Array, limits: Array | None) -> Array:
     return product
 
 
-def _times_right(sweep: Sweep, right: Array, limits: Array) -> tuple[Array, Array]:
+def _times_right(sweep: Sweep, right: Array, limits: Array | None) -> tuple[Array, Array]:
     product, squares = np.zeros((len(sweep.left), len(right)), right.dtype), np.zeros(right.shape[1])
     for rows, run, gradient in _gradients(sweep, limits):
         product[rows] += gradient @ right[:, run].T

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 from heterofuse._typing import Array
 
 
-def _same_shape(truth: ArrayLike, estimate: ArrayLike) -> tuple[Array, Array]:
+def same_shape(truth: ArrayLike, estimate: ArrayLike) -> tuple[Array, Array]:
+    """Both as float arrays, which must have one shape."""
     first, second = np.asarray(truth, float), np.asarray(estimate, float)
     if first.shape != second.shape:
         raise ValueError(f"The two arrays must have the same shape, not {first.shape} and {second.shape}.")
@@ -23,7 +24,7 @@ def relative_squared_error(truth: ArrayLike, estimate: ArrayLike) -> float:
     >>> relative_squared_error([3.0, 4.0], [3.0, 3.0])
     0.04
     """
-    truth, estimate = _same_shape(truth, estimate)
+    truth, estimate = same_shape(truth, estimate)
     return float(np.sum((truth - estimate) ** 2) / np.sum(truth**2))
 
 
@@ -49,3 +50,17 @@ def modified_rv(first: ArrayLike, second: ArrayLike) -> float:
 
     size = inner(x, x) * inner(y, y)
     return inner(x, y) / float(np.sqrt(size)) if size > 0 else 0.0
+
+
+def mean_hellinger_distance(truth: ArrayLike, estimate: ArrayLike) -> float:
+    """The mean, over cells, of the Hellinger distance between two Bernoulli distributions with these probabilities.
+
+    Examples
+    --------
+    >>> mean_hellinger_distance([0.0, 0.3], [1.0, 0.3])
+    0.5
+    """
+    p, q = same_shape(truth, estimate)
+    if min(p.min(), q.min()) < 0 or max(p.max(), q.max()) > 1:
+        raise ValueError("The Hellinger distance takes probabilities, between 0 and 1, and not log-odds.")
+    return float(np.sqrt(((np.sqrt(p) - np.sqrt(q)) ** 2 + (np.sqrt(1 - p) - np.sqrt(1 - q)) ** 2) / 2).mean())

@@ -1,0 +1,37 @@
+"""Logistic PCA by concave singular value thresholding (thesis chapter 3)."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from heterofuse.data.layout import Layout
+from heterofuse.errors import DataError
+from heterofuse.estimators.preparation import per_block
+from heterofuse.estimators.spectral import SpectralModel
+from heterofuse.families import FAMILIES, Binomial
+
+
+class LogisticPCA(SpectralModel):
+    """PCA of one binary table, on the log-odds or the probit scale.
+
+    It takes the arguments of :class:`GSCA`. ``families="probit"`` changes the link. A bare table
+    becomes the block ``"X"``.
+
+    Examples
+    --------
+    >>> import heterofuse as hf
+    >>> table = hf.simulate_logistic_pca(n_samples=100, n_features=120, rank=2, even=True).blocks["X"]
+    >>> hf.LogisticPCA().fit(table).loadings_["X"].shape
+    (120, 2)
+    """
+
+    def _families(self, layout: Layout) -> Any:
+        if len(layout.blocks) > 1:
+            raise DataError(f"LogisticPCA takes one block, not {list(layout.blocks)}. Use GSCA or PESCA for several.")
+        family = per_block("families", self.families, layout)[0] or "bernoulli"
+        kind = FAMILIES.get(family) if isinstance(family, str) else type(family)
+        if kind and not issubclass(kind, Binomial):
+            raise ValueError(
+                f"LogisticPCA is for binary data, not {family}. Use GSCA, which takes one block of any family."
+            )
+        return family
