@@ -29,12 +29,22 @@ def main():
     parser.add_argument("what", choices=["laplace", "nuts", "gradient"])
     parser.add_argument("--draws", type=int, default=500)
     parser.add_argument("--tune", type=int, default=500)
+    parser.add_argument("--max-treedepth", type=int)
+    parser.add_argument("--sampler")
     arguments = parser.parse_args()
     model = hf.PESCA().fit(read_set("cll"))
     if arguments.what == "gradient":
         with quietly():
             return show("One gradient on CLL", pd.DataFrame(gradient_milliseconds(model)))
-    result, seconds = timed(model.sample, arguments.draws, arguments.tune, method=arguments.what, random_seed=0)
+    result, seconds = timed(
+        model.sample,
+        arguments.draws,
+        arguments.tune,
+        method=arguments.what,
+        max_treedepth=arguments.max_treedepth,
+        sampler=arguments.sampler,
+        random_seed=0,
+    )
     gigabytes, facts = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6, result.posterior.attrs
     row = {"method": facts["method"], "components": model.n_components_, "seconds": seconds, "peak GB": gigabytes}
     if arguments.what == "nuts":

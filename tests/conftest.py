@@ -1,6 +1,7 @@
 import os
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import heterofuse as hf
@@ -41,4 +42,11 @@ def no_compilation():
     import pytensor
 
     with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+        yield
+
+
+@pytest.fixture
+def object_strings():
+    """Some versions of AnnData cannot write the string type of pandas 3."""
+    with pd.option_context("future.infer_string", False):
         yield

@@ -2,9 +2,11 @@
 
 from importlib.metadata import version
 
-from heterofuse import bayes
+from heterofuse import bayes, datasets
 from heterofuse.bayes.tables import intervals
 from heterofuse.data.files import read_blocks, read_table
+from heterofuse.data.mixed import split_by_type
+from heterofuse.data.tables import from_long
 from heterofuse.errors import DataError, DataWarning, FitWarning, HeterofuseWarning, SamplingWarning
 from heterofuse.estimators.classical import Gifi, LinearPCA, ProjectionLogisticPCA
 from heterofuse.estimators.gsca import GSCA
@@ -12,6 +14,7 @@ from heterofuse.estimators.logistic_pca import LogisticPCA
 from heterofuse.estimators.pesca import PESCA
 from heterofuse.families import Bernoulli, Binomial, Gaussian, NegativeBinomial, Poisson, Probit
 from heterofuse.interop.saved import load
+from heterofuse.interop.scverse import to_mudata
 from heterofuse.penalties import GDP, SCAD, Lq
 from heterofuse.studies.binary import balanced_error_cv, balanced_error_rate
 from heterofuse.studies.metrics import mean_hellinger_distance, modified_rv, relative_squared_error
@@ -44,6 +47,8 @@ __all__ = [
     "balanced_error_cv",
     "balanced_error_rate",
     "bayes",
+    "datasets",
+    "from_long",
     "intervals",
     "load",
     "mean_hellinger_distance",
@@ -56,8 +61,10 @@ __all__ = [
     "simulate_gsca",
     "simulate_logistic_pca",
     "simulate_pesca",
+    "split_by_type",
     "structure_recovery",
     "theta_error",
+    "to_mudata",
 ]
 
 __version__ = version("heterofuse")

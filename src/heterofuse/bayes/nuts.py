@@ -7,6 +7,7 @@ import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from heterofuse.bayes.target import Draw, Target
 
 # nutpie runs chains in threads, where short NumPy calls would queue for the interpreter lock.
 NATIVE_CELLS = 300_000
+MANY_PARAMETERS = 50_000
 STATISTICS = {"depth": "tree_depth", "logp": "lp", "mean_tree_accept": "acceptance_rate"}
 KEPT = ("diverging", "energy", "n_steps", "step_size", *STATISTICS.values())
 
@@ -27,6 +29,8 @@ def run_nuts(target: Target, request: Request, rng: np.random.Generator) -> tupl
     """The draws, chain after chain, and the sampler's statistics. Chains start scattered about the fit."""
     cores = request.cores or min(request.chains, os.cpu_count() or 1)
     n_cells = target.problem.data.n_samples * sum(target.problem.data.widths)
+    depth = request.max_treedepth or (10 if target.free.sum() + target.point.scores.size < MANY_PARAMETERS else 6)
+    request = replace(request, max_treedepth=depth)
     with quietly():
         from heterofuse.bayes.model import build_fast_model
         from heterofuse.bayes.parameters import Parameters
@@ -69,7 +73,7 @@ def _nutpie(model: Any, request: Request, cores: int, seed: int, shown: bool) ->
 def _pymc(model: Any, request: Request, cores: int, seed: int, shown: bool) -> Any:
     import pymc as pm
 
-    with _errors_only("pymc"):
+    with _errors_only("pymc"), _errors_only("pytensor.tensor.blas"):
         return pm.sample(
             request.draws,
             tune=request.tune,
@@ -86,7 +90,7 @@ def _pymc(model: Any, request: Request, cores: int, seed: int, shown: bool) -> A
 
 @contextmanager
 def _errors_only(name: str) -> Iterator[None]:
-    """PyMC would log the names of internal variables."""
+    """The libraries would log the names of internal variables, and notices about BLAS."""
     logger = logging.getLogger(name)
     level = logger.level
     logger.setLevel(logging.ERROR)

@@ -53,7 +53,8 @@ class Parameters:
                 self.loading_names[index] = self.all[-1].name
         for part in target.parts():
             self.all += self._of_block(part)
-        self.turning = Turning(target, self.curvature[:, self.n_terms :])
+        score_widths = self.all[0].width / np.sqrt(len(point.scores)) if point.rank else point.scores
+        self.turning = Turning(target, self.curvature[:, self.n_terms :], score_widths)
 
     def _features(self, part: Part) -> dict[str, object]:
         return {f"fitted_feature_{part.key}": self.target.fit.layout.blocks[part.name].features[part.columns]}

@@ -20,7 +20,7 @@ class Request:
     posterior_predictive: bool | str
     cores: int | None
     target_accept: float
-    max_treedepth: int
+    max_treedepth: int | None
     max_memory: float | None
     progress: bool
 

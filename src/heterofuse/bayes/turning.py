@@ -22,8 +22,8 @@ LEAST_GAIN = 2.0  # how much wider than the sampler's other directions a rotatio
 class Turning:
     """``pairs`` holds the two components of each angle, and ``width`` its rough posterior standard deviation."""
 
-    def __init__(self, target: Target, curvature: Array) -> None:
-        """``curvature`` is the loss's in each loading."""
+    def __init__(self, target: Target, curvature: Array, score_widths: Array) -> None:
+        """``curvature`` is the loss's in each loading, and ``score_widths`` the sampler's scale for each score."""
         self.target, point, prior = target, target.point, target.prior
         sizes = np.array([np.sum(curvature[run] * point.loadings[run] ** 2, axis=0) for run in prior.runs])
         active = np.array([target.free[run].any(axis=0) for run in prior.runs])
@@ -34,10 +34,14 @@ class Turning:
         width = 1 / np.sqrt(resistance + WIDEST**-2)
         whole = all(target.free[run][:, own].all() for run, own in zip(prior.runs, active, strict=True))
         self.pairs = np.nonzero(np.triu(width * length > LEAST_GAIN, 1) & whole)
-        self.width, self.slack = width[self.pairs], 1 / length[self.pairs]
+        self.width = width[self.pairs]
         # The better known component of a pair says more about their angle.
         strength = sizes.sum(axis=0)
         self.trust = strength[self.pairs[0]] / (strength[self.pairs[0]] + strength[self.pairs[1]])
+        # The angles must be no tighter than the noise with which the scores show them.
+        noise = np.square(point.scores).T @ np.square(score_widths)
+        shown = (1 - self.trust) ** 2 * noise[self.pairs] + self.trust**2 * noise.T[self.pairs]
+        self.slack = np.sqrt(length[self.pairs] ** -2.0 + shown)
 
     def matrix(self, angles: Tensor, components: Array, xp: Any) -> Tensor:
         """The rotation among these components: the Cayley transform of their angles."""

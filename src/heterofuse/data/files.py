@@ -8,6 +8,7 @@ import zipfile
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -227,17 +228,19 @@ def _text_ids(frame: pd.DataFrame) -> pd.DataFrame:
     return frame if frame.index.nlevels > 1 else frame.set_axis(frame.index.map(str, na_action="ignore"), axis=0)
 
 
-def _read_scverse(path: Path, dialect: Dialect) -> dict[str, Any]:
-    with warnings.catch_warnings():
+def read_scverse(path: Path) -> Any:
+    """The AnnData or the MuData in a file."""
+    with _failures_as_data_errors(path), warnings.catch_warnings():
         # They warn of their own future and of repeated names; as_block checks the names.
         warnings.simplefilter("ignore")
         if path.suffix.lower() == ".h5ad":
-            import anndata
+            return import_module("anndata").read_h5ad(path)
+        return import_module("mudata").read_h5mu(path)
 
-            return {"": anndata.read_h5ad(path)}
-        import mudata
 
-        return dict(mudata.read_h5mu(path).mod)
+def _read_scverse(path: Path, dialect: Dialect) -> dict[str, Any]:
+    data = read_scverse(path)
+    return dict(data.mod) if hasattr(data, "mod") else {"": data}
 
 
 def _read_zarr(path: Path, dialect: Dialect) -> dict[str, Any]:

@@ -44,6 +44,11 @@ class BlockFit:
     def gaussian(self) -> bool:
         return isinstance(self.family, Gaussian)
 
+    def standardised(self, columns: Array) -> tuple[Array, Array]:
+        """The effects and loadings of these features, in the solver's units."""
+        centred = self.effects - np.outer(self.centre, np.arange(self.effects.shape[1]) == 0)
+        return (centred / self.scale[:, None])[columns], (self.loadings / self.scale[:, None])[columns]
+
     @property
     def noise_variances(self) -> Array:
         """Of each feature of a Gaussian block, in the data's units."""
@@ -102,13 +107,9 @@ class Fit:
 
     def point(self) -> Factors:
         """The solution, as the solver has it."""
-        effects, loadings = [], []
-        for name in self.layout.names:
-            block, columns = self.blocks[name], self.layout.columns[name]
-            centred = block.effects - np.outer(block.centre, np.arange(block.effects.shape[1]) == 0)
-            effects.append((centred / block.scale[:, None])[columns] @ self.design.factored[1].T)
-            loadings.append((block.loadings / block.scale[:, None])[columns])
-        return Factors(np.vstack(effects), self.scores[self.layout.order], np.vstack(loadings)).astype(np.float64)
+        parts = (self.blocks[name].standardised(self.layout.columns[name]) for name in self.layout.names)
+        effects, loadings = (np.vstack(side) for side in zip(*parts, strict=True))
+        return Factors(effects @ self.design.factored[1].T, self.scores[self.layout.order], loadings).astype(np.float64)
 
     def with_point(self, point: Factors) -> Fit:
         """The fit with the scores, effects and loadings of a point of the solver's."""

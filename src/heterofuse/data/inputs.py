@@ -132,7 +132,8 @@ def check_orientation(blocks: Mapping[str, Block]) -> None:
         others
         and not numbered
         and all(
-            not other.samples.isin(first.samples).any() and other.features.isin(first.features).any()
+            not other.samples.astype(str).isin(first.samples.astype(str)).any()
+            and other.features.isin(first.features).any()
             for other in others
         )
     ):

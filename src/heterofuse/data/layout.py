@@ -17,7 +17,7 @@ from heterofuse.data.block import Block, label
 from heterofuse.data.inputs import check_orientation, check_overlap, natural_order, union_of_samples
 from heterofuse.data.survey import Survey, first_cell, survey
 from heterofuse.errors import DataError
-from heterofuse.families import Family
+from heterofuse.families import Family, Gaussian
 from heterofuse.solver.panels import Dataset, Table
 
 FEWEST_SAMPLES = 3
@@ -29,9 +29,9 @@ def make_dataset(tables: list[Table]) -> Dataset:
     return Dataset.from_tables(tables)
 
 
-def whole_block(block: Block) -> Dataset:
-    """One block as it was given."""
-    return make_dataset([Table(block.values, np.arange(len(block.samples)))])
+def whole_block(block: Block, columns: Array | None = None) -> Dataset:
+    """One block as it was given, or some of its features."""
+    return make_dataset([Table(block.values, np.arange(len(block.samples)), columns)])
 
 
 @dataclass(frozen=True)
@@ -103,8 +103,7 @@ def lay_out(blocks: dict[str, Block]) -> tuple[Layout, dict[str, Survey]]:
         columns[name] = order[varies[order]]
         has_data = np.ones(len(block.samples), bool)
         if surveys[name].count[varies].max() < len(block.samples):
-            used = make_dataset([Table(block.values, np.arange(len(block.samples)), np.flatnonzero(varies))])
-            has_data = used.observed[0][1] > 0
+            has_data = whole_block(block, np.flatnonzero(varies)).observed[0][1] > 0
         present[samples.get_indexer(block.samples[has_data]), position] = True
     check_overlap(blocks, present)
     order = natural_order(samples)
@@ -125,11 +124,17 @@ def checked_survey(block: Block) -> Survey:
     return found
 
 
-def check_support(blocks: Mapping[str, Block], families: Mapping[str, Family]) -> None:
-    """Refuse the first value that its block's family cannot produce."""
+def check_support(
+    blocks: Mapping[str, Block], families: Mapping[str, Family], columns: Mapping[str, Array] | None = None
+) -> None:
+    """Refuse the first value that its block's family cannot produce, in these ``columns`` or in all."""
     for name, family in families.items():
-        if cell := first_cell(whole_block(blocks[name]), family.outside):
+        own = np.arange(len(blocks[name].features)) if columns is None else columns[name]
+        if not isinstance(family, Gaussian) and (
+            cell := first_cell(whole_block(blocks[name], None if columns is None else own), family.outside)
+        ):
             raise DataError(
-                f"{blocks[name].place(*cell[:2])} holds {cell[2]:g}, but the {family} family takes {family.support}. "
+                f"{blocks[name].place(cell[0], own[cell[1]])} holds {cell[2]:g}, but the {family} family takes "
+                f"{family.support}. "
                 "Correct the value, or choose another family."
             )

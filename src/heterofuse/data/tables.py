@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,8 +13,9 @@ from heterofuse._typing import Array
 from heterofuse.data.cells import NumberReader, unguard
 from heterofuse.data.grid import Grid
 from heterofuse.data.limits import check_dense_size
-from heterofuse.errors import DataError
+from heterofuse.errors import DataError, DataWarning
 
+SUMMARY_ROWS = ("total", "totals", "grand total", "sum", "mean", "average")
 LONG_COLUMNS = ("sample", "feature", "view", "value")
 
 
@@ -43,6 +45,12 @@ def wide_frame(grid: Grid, numbers: NumberReader, *, allow_text: bool) -> pd.Dat
         check_dense_size(numbers.source, (len(rows), len(cells)), "Save it as a sparse .h5ad file")
     if not rows:
         raise DataError(f"{numbers.source} has a header but no rows.")
+    if ids[-1].lower().rstrip(":") in SUMMARY_ROWS:
+        warnings.warn(
+            f"{numbers.source}, line {lines[-1]}: {ids[-1]!r} is read as data. Remove it if it is a summary.",
+            DataWarning,
+            2,
+        )
     frame = pd.DataFrame(np.array(rows), pd.Index(ids, name=grid.header[0] or None), grid.header[1:], copy=False)
     for column, found in texts.items():
         has_numbers = frame.iloc[:, column].notna().any()

@@ -11,23 +11,27 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.exceptions import NotFittedError
 
+from heterofuse._typing import Array
 from heterofuse.data.atomic import PathLike
 from heterofuse.data.fit import Fit
-from heterofuse.data.inputs import Layer, as_blocks
+from heterofuse.data.inputs import Layer, as_blocks, check_block_names
 from heterofuse.data.layout import Layout, lay_out
 from heterofuse.data.survey import Survey
 from heterofuse.errors import DataWarning, FitWarning
+from heterofuse.estimators.new_samples import place
 from heterofuse.estimators.prediction import predict, training_samples
 from heterofuse.estimators.summary import Summary, summarise
 from heterofuse.families import Family, Gaussian
+from heterofuse.solver.problem import Problem
+from heterofuse.solver.scoring import score_rows
 
 logger = logging.getLogger("heterofuse")
 
 
-class Model(BaseEstimator, ABC):
+class Model(TransformerMixin, BaseEstimator, ABC):
     """The base of the estimators.
 
     Attributes
@@ -147,12 +151,74 @@ class Model(BaseEstimator, ABC):
             raise NotFittedError(f"This {type(self).__name__} has not been fitted; call fit(blocks) first.")
         return self.fit_
 
+    def transform(
+        self, blocks: Any, *, covariates: Any = None, size_factors: Any = None, layer: Layer = None
+    ) -> pd.DataFrame:
+        """The scores of samples, seen or unseen, from any subset of the blocks.
+
+        Features are matched by name. A component that is in none of a sample's blocks scores 0.
+
+        Parameters
+        ----------
+        blocks, layer
+            As for :meth:`fit`.
+        covariates : DataFrame, optional
+            Needed if the model was fitted with them.
+        size_factors : mapping, optional
+            A series for each block whose size factors were given.
+        """
+        placed = place(self._fitted, blocks, self._score_rows, covariates, size_factors, layer)
+        return pd.DataFrame(placed.scores, placed.samples, self._fitted.components)
+
+    def _score_rows(self, problem: Problem, effects: Array, loadings: Array, precision: Array) -> Array:
+        return score_rows(problem, effects, loadings, precision)
+
+    def fit_transform(self, blocks: Any, y: Any = None, **options: Any) -> pd.DataFrame:
+        """Fit, and return the scores as :meth:`transform` gives them: ``scores_``, with 0 where there is no data."""
+        fit = self.fit(blocks, y, **options)._fitted
+        return pd.DataFrame(training_samples(fit).scores + 0.0, fit.layout.samples, fit.components)
+
+    def get_feature_names_out(self, input_features: Any = None) -> Array:
+        """The names of the components, for scikit-learn."""
+        return self._fitted.components.to_numpy(object)
+
     def predict(
-        self, *, kind: str = "mean", samples: Any = None, blocks: Sequence[str] | None = None
+        self,
+        blocks: Any = None,
+        *,
+        kind: str = "mean",
+        samples: Any = None,
+        only: str | Sequence[str] | None = None,
+        covariates: Any = None,
+        size_factors: Any = None,
+        layer: Layer = None,
     ) -> dict[str, pd.DataFrame]:
-        """The expected value of every cell."""
+        """The expected value of every cell of every block, for the fitted samples or for new ones.
+
+        Parameters
+        ----------
+        blocks : optional
+            Any subset of the blocks, for new samples. Their other blocks are filled in.
+        kind : {"mean", "link"}
+            ``"link"`` gives Θ.
+        samples : ids or slice, optional
+            Only these rows, which keeps the result small.
+        only : block names, optional
+            Only these blocks.
+        covariates, size_factors, layer
+            As for :meth:`transform`.
+        """
         fit = self._fitted
-        return predict(fit, training_samples(fit), kind, list(fit.blocks))
+        names = list(fit.blocks) if only is None else [only] if isinstance(only, str) else list(only)
+        check_block_names("only", names, fit.blocks)
+        if blocks is None and not (covariates is None and size_factors is None):
+            raise ValueError("covariates and size_factors describe new samples; pass their blocks too.")
+        placed = (
+            training_samples(fit)
+            if blocks is None
+            else place(fit, blocks, self._score_rows, covariates, size_factors, layer)
+        )
+        return predict(fit, placed if samples is None else placed.take(samples), kind, names)
 
     def feature_importance(self) -> dict[str, pd.Series]:
         """For each block, each feature's mean squared loading, once every component's loadings have length 1.

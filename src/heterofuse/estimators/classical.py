@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from heterofuse._typing import Array
 from heterofuse.data.fit import Fit
 from heterofuse.data.layout import Layout, check_support
 from heterofuse.data.limits import check_dense_size
@@ -23,7 +24,7 @@ from heterofuse.selection.growth import Growth
 from heterofuse.selection.plan import Plan
 from heterofuse.selection.units import in_units
 from heterofuse.solver.descent import Solution
-from heterofuse.solver.problem import Factors
+from heterofuse.solver.problem import Factors, Problem
 from heterofuse.solver.projection import fit_projection, saturated
 from heterofuse.solver.spectral import orthogonalised
 
@@ -162,6 +163,10 @@ class ProjectionLogisticPCA(FixedRankModel):
     def _check_settings(self) -> None:
         super()._check_settings()
         check_number("m", self.m, 1e-6)
+
+    def _score_rows(self, problem: Problem, effects: Array, loadings: Array, precision: Array) -> Array:
+        lengths = np.linalg.norm(self._fitted.point().loadings, axis=0)
+        return saturated(problem.data.to_array(), effects[:, 0], self.m) @ loadings / lengths**2
 
     def _solution(self, prepared: Prepared) -> Solution:
         problem = prepared.problem

@@ -171,7 +171,7 @@ class PenalisedModel(Model):
         posterior_predictive: bool | str = False,
         cores: int | None = None,
         target_accept: float = 0.8,
-        max_treedepth: int = 10,
+        max_treedepth: int | None = None,
         max_memory: float | None = None,
         progress: bool | None = None,
     ) -> Any:
@@ -194,7 +194,8 @@ class PenalisedModel(Model):
         posterior_predictive : bool or "missing"
             Draw new data for every cell, or for the missing cells alone.
         cores, target_accept, max_treedepth
-            Passed to NUTS.
+            Passed to NUTS. The depth is 10 by default, and 6 above 50,000 parameters, where deeper
+            trees take hours.
         max_memory : float, optional
             In bytes; by default what is available. A run that needs more is refused at once.
         progress : bool, optional

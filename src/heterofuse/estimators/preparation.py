@@ -96,7 +96,7 @@ def _choose_families(layout: Layout, surveys: dict[str, Survey], given: list[Any
         for name, family in zip(layout.names, given, strict=True)
         if family is not None
     }
-    check_support(layout.blocks, {name: family for name, family in named.items() if not isinstance(family, Gaussian)})
+    check_support(layout.blocks, named)
     families = []
     for name, variance in zip(layout.names, per_block("dispersion", dispersion, layout, "auto"), strict=True):
         family = named.get(name) or detect_family(surveys[name])

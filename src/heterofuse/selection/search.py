@@ -101,7 +101,8 @@ def _choose(validation: Validation, trials: list[Trial], run: int) -> tuple[int,
     terms = np.array([trial.by_feature[validation.prior.runs[run]] for trial in trials]) / validation.null[:, run].sum()
     errors = (terms - terms[best]).std(axis=1) * np.sqrt(terms.shape[1])
     if validation.plan.parsimonious:
-        level = (losses <= np.minimum(losses[best] + errors, losses[best] * (1 + SLACK))) & (losses < 1)
+        measured = np.array([trial.loss[run] for trial in trials])
+        level = (measured <= np.minimum(losses[best] + errors, losses[best] * (1 + SLACK))) & (measured < 1)
         level[best] = True
         best = int(np.where(level & (groups == groups[level].min()), losses, np.inf).argmin())
     affordable = (losses <= losses[best] * (1 + SLACK)) & (losses < 1)
