@@ -13,11 +13,15 @@ from heterofuse.estimators.gsca import GSCA
 from heterofuse.estimators.logistic_pca import LogisticPCA
 from heterofuse.estimators.pesca import PESCA
 from heterofuse.families import Bernoulli, Binomial, Gaussian, NegativeBinomial, Poisson, Probit
+from heterofuse.interop.mofa import read_mofa, to_mofa
 from heterofuse.interop.saved import load
 from heterofuse.interop.scverse import to_mudata
 from heterofuse.penalties import GDP, SCAD, Lq
+from heterofuse.studies.agreement import agreement, stability
 from heterofuse.studies.binary import balanced_error_cv, balanced_error_rate
+from heterofuse.studies.comparison import compare
 from heterofuse.studies.metrics import mean_hellinger_distance, modified_rv, relative_squared_error
+from heterofuse.studies.peers import MOFA
 from heterofuse.studies.recovery import structure_recovery, theta_error
 from heterofuse.studies.simulate import Simulation, simulate_pesca
 from heterofuse.studies.simulate_binary import simulate_corrupted, simulate_groups, simulate_gsca, simulate_logistic_pca
@@ -25,6 +29,7 @@ from heterofuse.studies.simulate_binary import simulate_corrupted, simulate_grou
 __all__ = [
     "GDP",
     "GSCA",
+    "MOFA",
     "PESCA",
     "SCAD",
     "Bernoulli",
@@ -44,9 +49,11 @@ __all__ = [
     "ProjectionLogisticPCA",
     "SamplingWarning",
     "Simulation",
+    "agreement",
     "balanced_error_cv",
     "balanced_error_rate",
     "bayes",
+    "compare",
     "datasets",
     "from_long",
     "intervals",
@@ -54,6 +61,7 @@ __all__ = [
     "mean_hellinger_distance",
     "modified_rv",
     "read_blocks",
+    "read_mofa",
     "read_table",
     "relative_squared_error",
     "simulate_corrupted",
@@ -62,8 +70,10 @@ __all__ = [
     "simulate_logistic_pca",
     "simulate_pesca",
     "split_by_type",
+    "stability",
     "structure_recovery",
     "theta_error",
+    "to_mofa",
     "to_mudata",
 ]
 

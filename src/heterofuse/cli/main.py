@@ -42,8 +42,19 @@ def build_parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "--out", type=Path, default=Path("results"), metavar="DIR", help="the folder for the results (default: results)"
     )
+    fit.add_argument("--mofa", action="store_true", help="also write the fit as a MOFA2 model, mofa.hdf5")
+    fit.add_argument("--scheduler", metavar="ADDRESS", help="fit on the workers of this Dask scheduler")
+    fit.add_argument("--checkpoint", metavar="FILE", help="keep the state here, and carry on from it if it exists")
     add_data_options(fit)
     add_model_options(fit)
+
+    compare = add("compare", "compare", "compare methods on the same held-out cells")
+    add_data_options(compare)
+    methods = "pesca, gsca, logistic-pca, pca, mofa or mofa-gaussian; mofa:30 sets a rank"
+    compare.add_argument("--methods", nargs="+", metavar="NAME", help=methods)
+    compare.add_argument("--holdout", type=float, default=0.1, metavar="P", help="the share of cells to hold out")
+    compare.add_argument("--seed", type=int, default=0, metavar="N", help="the seed of the split")
+    compare.add_argument("--out", type=Path, metavar="DIR", help="also write comparison.csv and comparison.png here")
 
     sample = add("sample", "sample", "draw from the posterior of a saved fit")
     sample.add_argument("folder", type=Path, metavar="DIR", help="a folder that fit or demo wrote")

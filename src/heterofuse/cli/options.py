@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from heterofuse.cli.model_file import Job
 
-SETTINGS = ("sparsity", "n_components", "cv", "split", "n_jobs", "max_iter", "tol", "random_state")
+SETTINGS = ("sparsity", "n_components", "cv", "split", "n_jobs", "max_iter", "tol", "random_state", "checkpoint")
 
 
 def add_data_options(parser: argparse.ArgumentParser) -> None:

@@ -14,6 +14,7 @@ from heterofuse.data.names import safe_names
 from heterofuse.estimators.base import Model
 
 FIT = "fit.nc"
+MOFA_FILE = "mofa.hdf5"
 POSTERIOR_FILES = {
     "posterior": "posterior.nc",
     "scores": "score_intervals.csv",

@@ -8,7 +8,7 @@ from heterofuse.bayes.compat import groups_of, save_posterior
 from heterofuse.bayes.tables import intervals
 from heterofuse.cli.output import FIT, POSTERIOR_FILES, staged, write_csv
 from heterofuse.errors import DataError
-from heterofuse.estimators.penalised import PenalisedModel
+from heterofuse.estimators.bayesian import BayesianModel
 from heterofuse.interop.saved import load
 
 OPTIONS = [
@@ -35,7 +35,7 @@ def sample(arguments: argparse.Namespace) -> None:
     if not 0 < arguments.prob < 1:
         raise ValueError(f"--prob must be between 0 and 1, not {arguments.prob}.")
     model = load(folder / FIT)
-    if not isinstance(model, PenalisedModel):
+    if not isinstance(model, BayesianModel):
         raise DataError(f"{type(model).__name__} has no prior, so it has no posterior. Fit PESCA, GSCA or LogisticPCA.")
     options = {name: getattr(arguments, name) for name in OPTIONS}
     result = model.sample(**options, posterior_predictive=arguments.missing and "missing", progress=not arguments.quiet)

@@ -38,8 +38,10 @@ class Block:
     def to_frame(self) -> pd.DataFrame:
         """The whole block, dense."""
         check_dense_size(f"Block {self.name!r}", self.values.shape)
-        values = self.values.toarray() if sparse.issparse(self.values) else np.asarray(self.values)
-        return pd.DataFrame(values.astype(float), self.samples, self.features)
+        values = self.values.compute() if is_dask(self.values) else self.values
+        return pd.DataFrame(
+            (values.toarray() if sparse.issparse(values) else values).astype(float), self.samples, self.features
+        )
 
 
 def label(value: Hashable) -> str:
@@ -55,12 +57,14 @@ def is_dask(values: Any) -> bool:
 def as_block(name: str, table: Any, levels: Levels | None = None, layer: str | None = None) -> Block:
     """Check a frame, an array, a sparse matrix, an AnnData or a DataArray. ``levels`` are those of an earlier fit."""
     if isinstance(table, Block):
-        table = (table.values, table.samples if table.labelled else None, table.features)
+        return table
     if isinstance(table, pd.Series):
         table = table.to_frame(name if table.name is None else table.name)
     values, samples, features = _parts(name, table, layer)
     if len(values.shape) != 2:
         raise DataError(f"Block {name!r} has shape {values.shape}; it must be a table of samples × features.")
+    if np.isnan(values.shape).any():
+        raise DataError(f"Block {name!r} is a Dask array of unknown shape. Call compute_chunk_sizes() on it first.")
     if 0 in values.shape:
         raise DataError(f"Block {name!r} is empty, with shape {values.shape}. Leave it out.")
     labelled = samples is not None

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from heterofuse._typing import Array
-from heterofuse.data.block import Block, label
+from heterofuse.data.block import Block, is_dask, label
 from heterofuse.data.inputs import check_orientation, check_overlap, natural_order, union_of_samples
 from heterofuse.data.survey import Survey, first_cell, survey
 from heterofuse.errors import DataError
@@ -26,7 +26,11 @@ LARGEST_VALUE = 1e150  # squares must stay finite
 
 def make_dataset(tables: list[Table]) -> Dataset:
     """The solver's view of these tables."""
-    return Dataset.from_tables(tables)
+    if not any(is_dask(table.values) for table in tables):
+        return Dataset.from_tables(tables)
+    from heterofuse.solver.cluster import distribute
+
+    return distribute(tables)
 
 
 def whole_block(block: Block, columns: Array | None = None) -> Dataset:

@@ -13,7 +13,7 @@ from scipy import sparse
 from heterofuse._typing import Array
 from heterofuse.data import netcdf
 from heterofuse.data.atomic import PathLike
-from heterofuse.data.block import Block
+from heterofuse.data.block import Block, is_dask
 from heterofuse.data.design import Design
 from heterofuse.data.encoding import decode_ids, encode_ids, from_json, to_json
 from heterofuse.data.fit import BlockFit, Fit
@@ -86,10 +86,12 @@ def _encode_block(data: Block, fitted: BlockFit, columns: Array) -> tuple[dict[s
         "columns": (("fitted_feature",), columns),
         **{name: (dims, getattr(fitted, name)) for name, dims in BLOCK_ARRAYS.items()},
     }
-    if sparse.issparse(data.values):
-        variables["stored"] = (("cell",), data.values.data)
-        variables["indices"] = (("cell",), data.values.indices)
-        variables["indptr"] = (("row_edge",), data.values.indptr)
+    matrix = data.values.compute() if is_dask(data.values) and sparse.issparse(data.values._meta) else data.values
+    if sparse.issparse(matrix):
+        matrix = sparse.csr_array(matrix)
+        variables["stored"] = (("cell",), matrix.data)
+        variables["indices"] = (("cell",), matrix.indices)
+        variables["indptr"] = (("row_edge",), matrix.indptr)
     else:
         variables["values"] = (
             ("row", "feature"),

@@ -16,10 +16,8 @@ class GSCA(SpectralModel):
     lam : "cv", "rank" or number
         ``"cv"`` chooses λ on held-out cells, rescaling it for the cells left out. ``"rank"`` finds a λ
         that gives exactly ``n_components``.
-    families, dispersion, scale, n_components, size_factors, cv, split, n_jobs, max_iter, tol, random_state, progress
-        As for :class:`PESCA`.
     accelerate : bool
-        False takes a full SVD in each iteration, as the thesis does.
+        False takes a full SVD in each iteration, as the thesis does. The other parameters are those of :class:`PESCA`.
 
     Attributes
     ----------

@@ -36,17 +36,17 @@ def place(fit: Fit, data: Any, scorer: Scorer, covariates: Any, size_factors: An
     blocks = as_blocks(data, layer, levels, bare=next(iter(fit.blocks)) if len(fit.blocks) == 1 else BARE)
     check_block_names("The new data", blocks, fit.blocks)
     samples, names = union_of_samples(blocks), sorted(blocks)
-    tables, features = [], []
+    tables, features, matched = [], [], {}
     for name in names:
-        positions, columns = _match_features(fit, blocks[name])
+        positions, matched[name] = _match_features(fit, blocks[name])
         checked_survey(blocks[name])
-        tables.append(Table(blocks[name].values, blocks[name].samples.get_indexer(samples), columns))
+        tables.append(Table(blocks[name].values, blocks[name].samples.get_indexer(samples), matched[name]))
         features.append(positions)
     fitted = [(fit.blocks[name], own) for name, own in zip(names, features, strict=True)]
     check_support(
         blocks,
         {name: fit.blocks[name].family for name in names},
-        {n: t.columns for n, t in zip(names, tables, strict=True)},
+        matched,
     )
     centres = [block.centre[own] if block.gaussian else None for block, own in fitted]
     scales = [block.scale[own] if block.gaussian else None for block, own in fitted]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -10,12 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from heterofuse.bayes.request import Request
-from heterofuse.bayes.target import Target
 from heterofuse.data.fit import Fit
 from heterofuse.data.layout import Layout
 from heterofuse.data.survey import Survey
-from heterofuse.estimators.base import Model
+from heterofuse.estimators.bayesian import BayesianModel
+from heterofuse.estimators.checkpoint import Checkpoint
 from heterofuse.estimators.labelling import cv_table, labelled_fit, start_from
 from heterofuse.estimators.preparation import Prepared, prepare
 from heterofuse.estimators.progress import Progress
@@ -33,7 +31,7 @@ MOST_FOLDS = 100
 SEARCHES = {"cv": search_by_run, "cv_family": search_by_family}
 
 
-class PenalisedModel(Model):
+class PenalisedModel(BayesianModel):
     """A model whose penalty is a prior on the loadings."""
 
     families: Any
@@ -50,11 +48,7 @@ class PenalisedModel(Model):
     max_iter: int
     tol: float
     random_state: Any
-    progress: bool
-
-    @abstractmethod
-    def _prior(self, layout: Layout, lams: Mapping[str, float]) -> Prior:
-        """The prior at these λ for the blocks."""
+    checkpoint: Any
 
     @property
     def _function(self) -> Penalty:
@@ -117,8 +111,11 @@ class PenalisedModel(Model):
             )
             report("Preparing")
             plan = self._plan(prepared)
-            start, table = self._start(prepared, prior, plan, init, rng, report)
-            start, solution = finish(start, plan, lambda start, solution: report("Fitting"))
+            if self.checkpoint is None:
+                start, table = self._start(prepared, prior, plan, init, rng, report)
+                start, solution = finish(start, plan, lambda start, solution: report("Fitting"))
+            else:
+                start, solution, table = self._fit_with_checkpoint(prepared, prior, plan, init, rng, report)
         lams = [
             lam
             for lam, blocks in zip(start.prior.lams, blocks_of_runs(start.problem, start.prior), strict=True)
@@ -128,119 +125,22 @@ class PenalisedModel(Model):
             labelled_fit(prepared, solution, lams), cv_results=table, notes=self._warnings(prepared, solution, plan)
         )
 
-    def to_pymc(
-        self, *, structure: str = "selected", sample_dispersion: bool = False, offset_sd: float | None = None
-    ) -> Any:
-        """The same model in PyMC. Its initial point is the fit, which is its mode.
+    def _fit_with_checkpoint(
+        self, prepared: Prepared, prior: Prior, plan: Plan, init: Any, rng: np.random.Generator, report: Progress
+    ) -> tuple[Start, Solution, pd.DataFrame | None]:
+        checkpoint = Checkpoint(self.checkpoint, prepared, type(self).__name__, self.get_params(deep=False))
+        start = checkpoint.resume(prior)
+        if start is None:
+            start, checkpoint.table = self._start(prepared, prior, plan, init, rng, report)
+            checkpoint.write(start)
 
-        Parameters
-        ----------
-        structure : {"selected", "free"}
-            Whether loadings that the fit set to zero stay zero.
-        sample_dispersion : bool
-            Give each Gaussian block's noise variance a log-uniform prior, in place of its estimate.
-        offset_sd : float, optional
-            Give the offsets a normal prior of this standard deviation, in place of a flat one. It is
-            centred on 0 on the link scale; in a Gaussian block, on the feature's mean, in units of
-            its standard deviation.
+        def observe(start: Start, solution: Solution) -> None:
+            checkpoint.write(start, solution)
+            report("Fitting")
 
-        Returns
-        -------
-        pymc.Model
-            With ``scores``, ``loadings_<block>`` and ``offsets_<block>`` in the data's units, and the
-            observed variables ``data_<block>``.
-        """
-        from heterofuse.bayes.model import build_model
-
-        return build_model(self._target(structure, sample_dispersion, offset_sd))
-
-    def sample(
-        self,
-        draws: int = 500,
-        tune: int = 500,
-        chains: int = 2,
-        random_seed: int | None = None,
-        *,
-        method: str = "nuts",
-        sampler: str | None = None,
-        structure: str = "selected",
-        sample_dispersion: bool = False,
-        offset_sd: float | None = None,
-        theta: bool = False,
-        log_likelihood: bool = False,
-        posterior_predictive: bool | str = False,
-        cores: int | None = None,
-        target_accept: float = 0.8,
-        max_treedepth: int | None = None,
-        max_memory: float | None = None,
-        progress: bool | None = None,
-    ) -> Any:
-        """Draw from the posterior, given λ, the number of components and, by default, their structure.
-
-        Parameters
-        ----------
-        draws, tune, chains : int
-        random_seed : int, optional
-        method : {"nuts", "laplace"}
-            ``"laplace"`` is a quick Gaussian approximation with the same output.
-        sampler : {"nutpie", "pymc"}, optional
-            By default nutpie if it is installed.
-        structure, sample_dispersion, offset_sd
-            See :meth:`to_pymc`.
-        theta : bool
-            Keep each draw's Θ, as ``theta_<block>``.
-        log_likelihood : bool
-            Keep each observed cell's log-likelihood, for ``arviz.loo``.
-        posterior_predictive : bool or "missing"
-            Draw new data for every cell, or for the missing cells alone.
-        cores, target_accept, max_treedepth
-            Passed to NUTS. The depth is 10 by default, and 6 above 50,000 parameters, where deeper
-            trees take hours.
-        max_memory : float, optional
-            In bytes; by default what is available. A run that needs more is refused at once.
-        progress : bool, optional
-            By default, the estimator's setting.
-
-        Returns
-        -------
-        arviz.InferenceData or xarray.DataTree
-            Whichever the installed ArviZ uses. The draws are aligned to the fit, in the data's units.
-        """
-        from heterofuse.bayes.sampling import sample
-
-        for name, value, lowest in (("draws", draws, 1), ("tune", tune, 0), ("chains", chains, 1)):
-            check_number(name, value, lowest, whole=True)
-        check_choice("method", method, ["nuts", "laplace"])
-        check_choice("sampler", sampler, [None, "nutpie", "pymc"])
-        check_number("target_accept", target_accept, 0.01, 0.9999)
-        if not isinstance(posterior_predictive, bool):
-            check_choice("posterior_predictive, if not True or False,", posterior_predictive, ["missing"])
-        shown = self.progress if progress is None else progress
-        request = Request(
-            draws=draws,
-            tune=tune,
-            chains=chains,
-            method=method,
-            sampler=sampler,
-            theta=theta,
-            log_likelihood=log_likelihood,
-            posterior_predictive=posterior_predictive,
-            cores=cores,
-            target_accept=target_accept,
-            max_treedepth=max_treedepth,
-            max_memory=max_memory,
-            progress=shown,
-        )
-        with Progress(shown) as report:
-            return sample(self._target(structure, sample_dispersion, offset_sd), request, make_rng(random_seed), report)
-
-    def _target(self, structure: str, sample_dispersion: bool, offset_sd: float | None) -> Target:
-        check_choice("structure", structure, ["selected", "free"])
-        if offset_sd is not None:
-            check_number("offset_sd", offset_sd, 1e-6)
-        fit = self._fitted
-        prior = self._prior(fit.layout, {name: block.lam for name, block in fit.blocks.items()})
-        return Target(fit, prior, structure == "free", sample_dispersion, offset_sd)
+        start, solution = finish(start, plan, observe)
+        checkpoint.close(start, solution)
+        return start, solution, checkpoint.table
 
     def _given_lams(self, layout: Layout) -> dict[str, float]:
         if not isinstance(self.lam, Mapping):

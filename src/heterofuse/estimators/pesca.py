@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+from heterofuse.data.atomic import PathLike
 from heterofuse.data.fit import Fit
 from heterofuse.data.layout import Layout
 from heterofuse.estimators.penalised import PenalisedModel
@@ -58,6 +59,9 @@ class PESCA(PenalisedModel):
     random_state : int, Generator or None
     progress : bool
         Whether long fits show a progress bar.
+    checkpoint : path, optional
+        A file that gets the state once λ is chosen, and then every 30 seconds. If it exists, the fit
+        carries on from it. It is removed on convergence.
 
     Attributes
     ----------
@@ -94,6 +98,7 @@ class PESCA(PenalisedModel):
         tol: float = 1e-5,
         random_state: Any = 0,
         progress: bool = True,
+        checkpoint: PathLike | None = None,
     ) -> None:
         self._keep(locals())
 

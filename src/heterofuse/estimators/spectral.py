@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from heterofuse.data.atomic import PathLike
 from heterofuse.data.fit import Fit
 from heterofuse.data.layout import Layout
 from heterofuse.data.limits import check_dense_size
@@ -46,6 +47,7 @@ class SpectralModel(PenalisedModel):
         tol: float = 1e-5,
         random_state: Any = 0,
         progress: bool = True,
+        checkpoint: PathLike | None = None,
     ) -> None:
         self._keep(locals())
 
@@ -93,7 +95,7 @@ class SpectralModel(PenalisedModel):
                 f"These data allow at most {plan.growth.most} components, not n_components={self.n_components}."
             )
         floors = {block: SATURATED / problem.families[block].curvature_bound for block in prepared.free_variances}
-        return replace(plan, rescale=True, parsimonious=True, variance_floors=floors)
+        return replace(plan, rescale=True, variance_floors=floors)
 
     def _start(
         self, prepared: Prepared, prior: Prior, plan: Plan, init: Any, rng: np.random.Generator, report: Progress

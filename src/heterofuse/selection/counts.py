@@ -49,14 +49,15 @@ def depth_varies(problem: Problem, rng: np.random.Generator) -> bool:
     return bool(np.sum((loadings @ weights) ** 2) > DEPTH_SHARE * weights.sum() * np.sum(loadings**2 @ weights))
 
 
-def count_family(problem: Problem, point: Factors, *, may_be_poisson: bool) -> Family:
+def count_family(problem: Problem, point: Factors, own: float, *, may_be_poisson: bool) -> Family:
     """The negative binomial that best fits a one-block problem at ``point``, or Poisson if that will do.
 
-    Each feature's dispersion is its posterior mode under a log-normal prior centred on the block's.
+    Each feature's dispersion is its posterior mode under a log-normal prior centred on the block's. ``own``
+    is how many of the components' scores were fitted to this block rather than to others.
     """
     (counts,), (n_samples,) = problem.counts, problem.n_observed_samples
     poisson, totals = problem.with_families([Poisson()]).sums(point, lambda f, x, theta: [_loss(f, x, theta), x])[0]
-    fitted = np.minimum(problem.basis.shape[1] + point.alive.sum() * (1 + n_samples / len(counts)), 0.7 * counts)
+    fitted = np.minimum(problem.basis.shape[1] + point.alive.sum() + own * n_samples / len(counts), 0.7 * counts)
 
     def losses(logs: Array) -> Array:
         """At each row of log dispersions, with Cox and Reid's allowance for the parameters already fitted."""

@@ -14,6 +14,7 @@ import numpy as np
 from heterofuse._typing import Array
 from heterofuse.families import Binomial, Gaussian
 from heterofuse.penalties import Prior
+from heterofuse.penalties.sparsity import column_norms
 from heterofuse.selection.counts import count_family
 from heterofuse.selection.ladder import Ladder, blocks_of_runs
 from heterofuse.solver.curvature import loading_curvatures
@@ -55,7 +56,8 @@ class Growth:
         families = list(problem.families)
         for block, may_be_poisson in self.overdispersed.items():
             alone, run = problem.only(block), problem.data.runs[block]
-            families[block] = count_family(alone, point.block(run), may_be_poisson=may_be_poisson and final)
+            own = float(np.sum((column_norms(point.loadings[run]) / column_norms(point.loadings)) ** 2))
+            families[block] = count_family(alone, point.block(run), own, may_be_poisson=may_be_poisson and final)
         return problem.with_families(families) if self.overdispersed else problem
 
     def grow(

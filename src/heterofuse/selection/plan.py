@@ -17,10 +17,12 @@ Report = Callable[[str], None]
 
 @dataclass(frozen=True)
 class Plan:
-    """``sized`` lists the blocks whose size factors come from the data. With ``rescale``, a fold's λ is in
-    proportion to its cells. With ``parsimonious``, the lowest rank within one standard error wins.
-    ``folds=1`` is one split that holds out a tenth. ``variance_floors``
-    lists the blocks whose noise variance is estimated with the rest, each with the variance that means saturation.
+    """How to search and how to descend.
+
+    ``sized`` lists the blocks whose size factors come from the data. ``folds=1`` is one split that holds out
+    a tenth. With ``rescale`` a fold's λ is in proportion to its cells, as it always is for Gaussian blocks.
+    ``variance_floors`` lists the blocks whose noise variance is estimated with the rest, each with the
+    variance that means saturation.
     """
 
     growth: Growth
@@ -28,7 +30,6 @@ class Plan:
     folds: int = 1
     diagonal: bool = False
     rescale: bool = False
-    parsimonious: bool = False
     n_jobs: int | None = None
     accelerate: bool = True
     max_iter: int = 1000

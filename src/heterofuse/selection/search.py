@@ -7,20 +7,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from heterofuse._typing import Array
-from heterofuse.families import Gaussian
+from heterofuse.families import Binomial, Gaussian
 from heterofuse.selection.ladder import Ladder
 from heterofuse.selection.plan import Report
-from heterofuse.selection.validation import Trial, Validation
+from heterofuse.selection.validation import SETTLED, Trial, Validation
 from heterofuse.solver.problem import Factors
 
 STEP = 1.14  # between levels, which is 1.3 between λ for GDP
 LOWEST_LEVEL = 0.5
 LOWEST_SOFT_LEVEL = 0.45
+CLEAR_OF_NOISE = 1.25
 PATIENCE = 2  # steps past the best
 MOST_STEPS = 40
-MARKUP = 4.0
+MARKUP = 15.0
 FAR_FROM_SETTLED = 0.03  # a fit that grew faster than this at a low level is far below the best λ
 SLACK = 0.02  # the most held-out loss that is given up for less shrinkage
+FAINT = 0.85  # of the null loss
 GRID_SIZE = 30
 
 
@@ -51,6 +53,8 @@ def search_by_run(validation: Validation, report: Report) -> Selection:
     points, start_lams = [validation.folds[0].point], lams
     trials: list[Trial] = []
     climbing = np.ones(len(ladders), bool)
+    # Heavy tails can give a Gaussian block's curve a false dip while it still holds noise.
+    furthest = np.where(validation.gaussian, CLEAR_OF_NOISE, 0)
     while climbing.any() and len(trials) < MOST_STEPS:
         trials.append(validation.try_lams(lams, climbing))
         points.append(trials[-1].point)
@@ -58,7 +62,7 @@ def search_by_run(validation: Validation, report: Report) -> Selection:
         losses = _expected_losses(trials)
         best = losses.argmin(axis=0)
         # A block that has not yet beaten its null model climbs until it is empty.
-        past_best = (len(trials) - 1 - best >= PATIENCE) & (losses.min(axis=0) < 1)
+        past_best = (len(trials) - 1 - best >= PATIENCE) & (losses.min(axis=0) < 1) & (levels > furthest)
         climbing = climbing & (trials[-1].groups > 0) & ~past_best
         levels = levels * np.where((trials[-1].growth > FAR_FROM_SETTLED) & (levels < 0.8), STEP**2, STEP)
         lams = np.array(
@@ -85,39 +89,42 @@ def _expected_losses(trials: list[Trial]) -> Array:
 
     A fit that was stopped while its loadings still grew would go on to overfit, so its loss is marked up.
     """
-    return np.array([np.where(t.varied, t.loss * (1 + MARKUP * np.clip(t.growth, 0, 0.05)), np.inf) for t in trials])
+    return np.array(
+        [np.where(t.varied, t.loss * (1 + MARKUP * np.clip(t.growth - SETTLED, 0, 0.02)), np.inf) for t in trials]
+    )
 
 
 def _choose(validation: Validation, trials: list[Trial], run: int) -> tuple[int, float]:
-    """The index and λ of the best trial, or of one with less penalty that predicts nearly as well.
+    """The index and λ of the best trial, or of a better structured one within a standard error of it.
 
-    Held-out loss rewards shrinkage up to the point where true groups drop out, so more shared components
-    within one standard error are preferred. Outside Gaussian blocks it also rewards more shrinkage
-    than estimates Θ best, since confident errors cost most: there λ moves down by up to
-    a step, the more the stronger the signal.
+    Held-out loss rewards shrinkage up to the point where true groups drop out, so the most shared components
+    win, and then the fewest distinct ones. A binary block among others is spared the second rule, since its
+    true distinct components are often that faint.
     """
-    losses, groups = _expected_losses(trials)[:, run], np.array([trial.groups[run] for trial in trials])
+    losses, ladder = _expected_losses(trials)[:, run], validation.ladders[run]
+    measured, groups, distinct = (
+        np.array([getattr(t, name)[run] for t in trials]) for name in ("loss", "groups", "distinct")
+    )
+    families = [validation.folds[0].train.families[block] for block in validation.blocks[run]]
     best = int(losses.argmin())
-    terms = np.array([trial.by_feature[validation.prior.runs[run]] for trial in trials]) / validation.null[:, run].sum()
+    terms = np.array([trial.by_feature[ladder.run] for trial in trials]) / validation.null[:, run].sum()
     errors = (terms - terms[best]).std(axis=1) * np.sqrt(terms.shape[1])
-    if validation.plan.parsimonious:
-        measured = np.array([trial.loss[run] for trial in trials])
-        level = (measured <= np.minimum(losses[best] + errors, losses[best] * (1 + SLACK))) & (measured < 1)
-        level[best] = True
-        best = int(np.where(level & (groups == groups[level].min()), losses, np.inf).argmin())
-    affordable = (losses <= losses[best] * (1 + SLACK)) & (losses < 1)
-    # Groups that other blocks vouch for are not noise, however little a few held-out cells can tell.
-    vouched = np.array([trial.distinct[run] == 0 for trial in trials])
-    close = (affordable | vouched) & (losses <= losses[best] + errors) & (np.arange(len(trials)) <= best)
+    # A fit sparser than the best cannot be overfitting more, so it needs no mark-up.
+    judged = np.where(np.isfinite(losses) & (groups < groups[best]), measured, losses)
+    # In a faint block a few held-out cells tell little, and groups that other blocks vouch for are not noise.
+    affordable = ((judged <= losses[best] * (1 + SLACK)) & (judged < 1)) | ((distinct == 0) & (losses[best] > FAINT))
+    close = affordable & (judged <= losses[best] + errors) & ((groups > 0) | (losses[best] > 1 - SLACK / 4))
     close[best] = True
-    shared = groups - [trial.distinct[run] for trial in trials]
-    choice = int(np.where(close & (shared == shared[close].max()), losses, np.inf).argmin())
-    families = validation.folds[0].train.families
-    curved = not all(isinstance(families[block], Gaussian) for block in validation.blocks[run])
+    close &= groups - distinct == (groups - distinct)[close].max()
+    if len(validation.ladders) == 1 or not isinstance(families[0], Binomial):
+        close &= distinct == distinct[close].min()
+    choice = int(np.where(close, losses, np.inf).argmin())
     lam = trials[choice].lams[run]
-    if curved and choice == best > 0 and trials[best - 1].loss[run] <= losses[best] * (1 + 2 * SLACK):
-        steps = min(1.0, 2.5 * max(0.0, 1 - losses[best]) ** 2)
-        lam *= (validation.ladders[run].lam(1) / validation.ladders[run].lam(STEP)) ** steps
+    # Outside Gaussian blocks confident errors cost most, so held-out loss asks for more shrinkage than
+    # estimates Θ best, and the more so the stronger the signal.
+    curved = not all(isinstance(family, Gaussian) for family in families)
+    if curved and choice == best > 0 and measured[best - 1] <= losses[best] * (1 + 2 * SLACK):
+        lam *= (ladder.lam(1) / ladder.lam(STEP)) ** min(1.0, 2.5 * max(0.0, 1 - losses[best]) ** 2)
     return choice, lam
 
 

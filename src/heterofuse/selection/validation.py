@@ -10,7 +10,7 @@ import numpy as np
 from joblib import Parallel, delayed
 
 from heterofuse._typing import Array
-from heterofuse.families import Poisson
+from heterofuse.families import Gaussian, Poisson
 from heterofuse.penalties import Prior
 from heterofuse.penalties.sparsity import column_norms
 from heterofuse.selection.counts import with_size_factors
@@ -58,7 +58,7 @@ class _Fold:
     train: Problem
     test: Problem
     point: Factors
-    share: float  # of λ
+    share: Array  # of λ
 
     def held_out(self) -> Array:
         """Each feature's deviance on the test cells."""
@@ -78,13 +78,14 @@ class Validation:
         # Counts are judged by the Poisson deviance, which is about the mean alone: a large dispersion
         # would forgive wild predictions.
         judges = [Poisson() if isinstance(family, Poisson) else family for family in problem.families]
+        self.gaussian = np.array([isinstance(problem.families[blocks[0]], Gaussian) for blocks in self.blocks])
         self.folds = []
         for index in range(plan.folds):
             train, test = split(problem, assignment, index)
             train, point = plan.growth.null(with_size_factors(train, plan.sized))
             test = replace(test.with_families(judges), exposures=train.exposures)
-            share = np.hstack(train.counts).sum() / np.hstack(problem.counts).sum() if plan.rescale else 1.0
-            self.folds.append(_Fold(train, test, point, share))
+            share = np.hstack(train.counts).sum() / np.hstack(problem.counts).sum()
+            self.folds.append(_Fold(train, test, point, np.where(self.gaussian | plan.rescale, share, 1.0)))
         self.null = np.maximum([self._by_run(fold.held_out()) for fold in self.folds], 1e-300)
         self.ladders: list[Ladder] = ladders(self.folds[0].train, prior, self.folds[0].point)
 

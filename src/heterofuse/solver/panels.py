@@ -51,11 +51,17 @@ class Table:
     centre: Array | None = None
     scale: Array | None = None
 
+    @property
+    def width(self) -> int:
+        return int(self.values.shape[1]) if self.columns is None else len(self.columns)
+
     def read(self, span: slice, dtype: Any) -> Array:
         """These samples as a new dense array, standardised, with NaN where there is no value."""
         rows = self.rows[span]
         present = rows >= 0
-        values = self.values[rows[present]]
+        wanted = rows[present]
+        in_a_row = len(wanted) and (np.diff(wanted) == 1).all()
+        values = self.values[wanted[0] : wanted[-1] + 1] if in_a_row else self.values[wanted]
         if self.columns is not None:
             values = values[:, self.columns] if sparse.issparse(values) else values.take(self.columns, axis=1)
         if sparse.issparse(values):
@@ -63,7 +69,7 @@ class Table:
         if self.centre is not None:
             values = (values - self.centre) / self.scale
         if present.all():
-            return np.ascontiguousarray(values, dtype)
+            return np.array(values, dtype, order="C", copy=None if values.flags.owndata else True)
         padded = np.full((len(rows), values.shape[1]), np.nan, dtype)
         padded[present] = values
         return padded
@@ -117,6 +123,14 @@ class Panel:
             self._read[block, span.start] = tile
         return tile
 
+    def __sizeof__(self) -> int:
+        """Dask moves small things to the work, and the work to large things."""
+        return max(2**20, sum(8 * (t.values.nnz if sparse.issparse(t.values) else t.values.size) for t in self.tables))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Tiles are quicker to read again than to send."""
+        return vars(self) | {"_read": {}, "_filtered": {}}
+
     def filtered(self, cells: CellFilter) -> Panel:
         """A view of some cells. It shares the tiles already read."""
         return replace(self, cells=cells, _filtered={})
@@ -141,7 +155,7 @@ class Dataset:
     @classmethod
     def from_tables(cls, tables: Sequence[Table]) -> Dataset:
         """One panel that holds everything."""
-        widths = tuple(t.values.shape[1] if t.columns is None else len(t.columns) for t in tables)
+        widths = tuple(table.width for table in tables)
         n_samples = len(tables[0].rows)
         panel = Panel(0, tables, chunk_rows(sum(widths)), small=n_samples * sum(widths) <= SMALL_CELLS)
         return cls([panel], [slice(0, n_samples)], widths, tuple(range(len(tables))))

@@ -1,0 +1,183 @@
+import tracemalloc
+
+import dask.array as da
+import joblib
+import numpy as np
+import pytest
+import zarr
+from distributed import Client, LocalCluster
+from scipy import sparse
+
+import heterofuse as hf
+from helpers import assert_same_fit, ignore_data_warnings, ignore_fit_warnings
+from heterofuse.cli.main import main
+from heterofuse.estimators import checkpoint, penalised
+from heterofuse.estimators.progress import Progress
+from heterofuse.solver import panels
+
+TIGHT = {"tol": 1e-9}
+
+
+@pytest.fixture(scope="module")
+def arrays(truth):
+    arrays = {name: frame.to_numpy(copy=True) for name, frame in truth.blocks.items()}
+    arrays["x3"][3, 4] = np.nan
+    return arrays
+
+
+@pytest.fixture(scope="module")
+def dense_fit(arrays):
+    return hf.PESCA(**TIGHT).fit(arrays)
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "processes": True,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with LocalCluster(**options) as cluster, Client(cluster) as client:
+        yield client
+
+
+@pytest.mark.parametrize("form", [sparse.csr_array, sparse.csc_matrix, sparse.coo_array])
+def test_sparse_gives_the_dense_fit(arrays, dense_fit, form, monkeypatch):
+    monkeypatch.setattr(panels, "chunk_rows", lambda n_features: 16)
+    model = hf.PESCA(**TIGHT).fit({name: form(values) for name, values in arrays.items()})
+    assert model.lam_ == pytest.approx(dense_fit.lam_)
+    assert_same_fit(dense_fit, model, atol=1e-5)
+    np.testing.assert_allclose(model.variance_explained_, dense_fit.variance_explained_, atol=1e-6)
+
+
+@ignore_data_warnings
+@ignore_fit_warnings
+@pytest.mark.parametrize("family", ["gaussian", "bernoulli", None])
+def test_a_sparse_block_is_never_dense_as_a_whole(family, tmp_path):
+    rng = np.random.default_rng(0)
+    counts = sparse.random_array((12_000, 1500), density=0.005, format="csr", rng=rng)
+    counts.data = np.ones(counts.nnz) if family == "bernoulli" else rng.poisson(0.3, counts.nnz) + 1.0
+    hf.PESCA(lam=1e4).fit(counts[:50, :50] + sparse.eye_array(50)).save(tmp_path / "imports.nc")
+    tracemalloc.start()
+    model = hf.PESCA(family or "poisson", n_components=1, max_iter=2, lam=50.0 if family == "gaussian" else "cv").fit(
+        counts
+    )
+    model.save(tmp_path / "fit.nc")
+    assert hf.load(tmp_path / "fit.nc").predict(samples=slice(10))["X"].shape == (10, 1500)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1.5 * 12_000 * 1500  # bytes: a boolean mask alone would take two thirds of this
+
+
+def test_dask_arrays_with_no_client_give_the_dense_fit(arrays, dense_fit):
+    assert_same_fit(
+        dense_fit, hf.PESCA(**TIGHT).fit({name: da.from_array(x, chunks=(17, 25)) for name, x in arrays.items()})
+    )
+
+
+@pytest.mark.slow
+def test_a_cluster_gives_the_dense_fit_from_zarr(arrays, dense_fit, client, tmp_path):
+    zarr.create_array(tmp_path / "x1.zarr", data=arrays["x1"], chunks=(17, 25))
+    blocks = {
+        "x1": da.from_zarr(str(tmp_path / "x1.zarr")),
+        "x2": sparse.csr_array(arrays["x2"]),
+        "x3": da.from_array(arrays["x3"], 30),
+    }
+    model = hf.PESCA(**TIGHT).fit(blocks)
+    assert model.lam_ == pytest.approx(dense_fit.lam_)
+    assert_same_fit(dense_fit, model, atol=1e-5)
+    assert all(client.run(lambda dask_worker: dask_worker.state.executed_count > 100).values())
+    model.save(tmp_path / "fit.nc")
+    np.testing.assert_array_equal(hf.load(tmp_path / "fit.nc").fit_.layout.blocks["x1"].values, arrays["x1"])
+    np.testing.assert_allclose(model.transform(blocks), dense_fit.scores_, atol=1e-3)
+
+
+@ignore_fit_warnings
+def test_folds_and_refits_run_on_the_cluster_through_joblib(arrays, fitted, client):
+    expected = hf.PESCA(cv=2).fit(arrays), hf.stability(fitted, 2)
+    before = sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
+    with joblib.parallel_config(backend="dask"):
+        assert_same_fit(expected[0], hf.PESCA(cv=2, n_jobs=2).fit(arrays), atol=0.05)
+        np.testing.assert_allclose(hf.stability(fitted, 2, n_jobs=2), expected[1], atol=0.01)
+    assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > before
+
+
+def test_the_command_line_takes_a_scheduler(blocks, client, tmp_path):
+    blocks["x1"].iloc[::-1].to_csv(tmp_path / "x1.csv")
+    command = ["fit", str(tmp_path / "x1.csv"), "--lam", "20", "--tol", "1e-9", "--out", str(tmp_path), "-q"]
+    before = sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
+    assert main([*command, "--scheduler", client.scheduler.address]) == 0
+    assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > before + 20
+    assert_same_fit(hf.PESCA(lam=20, **TIGHT).fit({"x1": blocks["x1"]}), hf.load(tmp_path / "fit.nc"), atol=1e-5)
+
+
+def at_step(monkeypatch, step, action):
+    """Run ``action`` at this iteration of the final descent."""
+    steps = []
+
+    def report(self, stage):
+        steps.append(stage)
+        if stage == "Fitting" and steps.count("Fitting") == step:
+            action()
+
+    monkeypatch.setattr(Progress, "__call__", report)
+    return steps
+
+
+@pytest.mark.slow
+def test_the_fit_survives_the_loss_of_a_worker(arrays, client, monkeypatch):
+    import os
+    import signal
+
+    settings = {"lam": 10.0, **TIGHT}
+    expected, pids = hf.PESCA(**settings).fit(arrays), client.run(os.getpid)
+    victim = next(iter(pids.values()))
+    steps = at_step(monkeypatch, 3, lambda: os.kill(victim, signal.SIGKILL))
+    model = hf.PESCA(**settings).fit({name: da.from_array(values, 20) for name, values in arrays.items()})
+    assert steps.count("Fitting") > 3
+    assert victim not in client.run(os.getpid).values()
+    assert_same_fit(expected, model, atol=1e-5)
+
+
+def interrupt():
+    raise KeyboardInterrupt
+
+
+@pytest.mark.parametrize("estimator", [hf.PESCA, hf.GSCA])
+def test_an_interrupted_fit_resumes_without_searching_again(estimator, blocks, tmp_path, monkeypatch):
+    path, expected = tmp_path / "state.nc", estimator(**TIGHT).fit(blocks)
+    monkeypatch.setattr(checkpoint, "INTERVAL", 0)
+    at_step(monkeypatch, 5, interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        estimator(checkpoint=path, **TIGHT).fit(blocks)
+    changed = blocks["x2"].copy()
+    changed.iloc[:2, 0] = 1 - changed.iloc[:2, 0]
+    for settings, data in (({"random_state": 1}, blocks), ({}, blocks | {"x2": changed})):
+        with pytest.raises(hf.DataError, match="other data or other settings"):
+            estimator(checkpoint=path, **settings).fit(data)
+    at_step(monkeypatch, 0, None)
+    monkeypatch.setattr(penalised, "start_by_search", None)
+    model = estimator(checkpoint=path, **TIGHT).fit(blocks)
+    assert model.objective_history_[0] == pytest.approx(expected.objective_history_[5])
+    assert model.cv_results_.equals(expected.cv_results_)
+    assert_same_fit(expected, model, atol=0.02)
+    assert not path.exists()
+
+
+@pytest.mark.parametrize(
+    ("failure", "status"), [(KeyboardInterrupt(), 130), (OSError(28, "No space left on device"), 1)]
+)
+def test_a_failed_run_leaves_the_earlier_results_as_they_were(blocks, tmp_path, monkeypatch, failure, status):
+    blocks["x1"].to_csv(tmp_path / "x1.csv")
+    command = ["fit", str(tmp_path / "x1.csv"), "--out", str(tmp_path / "out"), "-q"]
+    assert main(command) == 0
+    before = {path.name: path.read_bytes() for path in (tmp_path / "out").iterdir()}
+
+    def fail(*_):
+        raise failure
+
+    monkeypatch.setattr("heterofuse.cli.fit.write_csv", fail)
+    assert main([*command, "--lam", "5"]) == status
+    assert {path.name: path.read_bytes() for path in (tmp_path / "out").iterdir()} == before
