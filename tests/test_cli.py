@@ -53,8 +53,9 @@ def test_a_model_file_reads_paths_beside_itself(files, blocks, tmp_path, monkeyp
     assert_same_fit(direct, hf.load(tmp_path / "out" / "fit.nc"))
 
 
-def test_the_demo_sets_the_found_structure_beside_the_true_one(capsys):
-    assert main(["demo"]) == 0
+def test_the_demo_sets_the_found_structure_beside_the_true_one(capsys, tmp_path):
+    assert main(["demo", "--out", str(tmp_path)]) == 0
+    assert "Beside the simulation" in (tmp_path / "report.html").read_text()
     lines = capsys.readouterr().out.split("found rank")[1].splitlines()[1:8]
     assert [line.split()[-3] for line in lines] == ["3"] * 7
     assert min(float(line.split()[-1]) for line in lines) > 0.85

@@ -1,6 +1,8 @@
 """Fuse continuous, binary and count tables measured on the same samples."""
 
+from importlib import import_module
 from importlib.metadata import version
+from typing import Any
 
 from heterofuse import bayes, datasets
 from heterofuse.bayes.tables import intervals
@@ -18,6 +20,7 @@ from heterofuse.interop.saved import load
 from heterofuse.interop.scverse import to_mudata
 from heterofuse.penalties import GDP, SCAD, Lq
 from heterofuse.studies.agreement import agreement, stability
+from heterofuse.studies.associations import associations
 from heterofuse.studies.binary import balanced_error_cv, balanced_error_rate
 from heterofuse.studies.comparison import compare
 from heterofuse.studies.metrics import mean_hellinger_distance, modified_rv, relative_squared_error
@@ -50,6 +53,7 @@ __all__ = [
     "SamplingWarning",
     "Simulation",
     "agreement",
+    "associations",
     "balanced_error_cv",
     "balanced_error_rate",
     "bayes",
@@ -78,3 +82,12 @@ __all__ = [
 ]
 
 __version__ = version("heterofuse")
+
+
+def __getattr__(name: str) -> Any:
+    """``plots`` and ``write_report`` load matplotlib, so they wait until they are used."""
+    if name == "plots":
+        return import_module("heterofuse.plots")
+    if name == "write_report":
+        return import_module("heterofuse.plots.report").write_report
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -6,15 +6,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from importlib.util import find_spec
-from typing import Any
 
-from heterofuse.data.block import as_block, is_dask
+from heterofuse.data.block import Block, is_dask
 
 CONNECT_SECONDS = 10
 
 
 @contextmanager
-def on_cluster(address: str | None, blocks: dict[str, Any]) -> Iterator[dict[str, Any]]:
+def on_cluster(address: str | None, blocks: dict[str, Block]) -> Iterator[dict[str, Block]]:
     """Connect to the scheduler, if one is named, and hand back the blocks so that they are fitted on its workers."""
     if address is None:
         yield blocks
@@ -33,7 +32,7 @@ def on_cluster(address: str | None, blocks: dict[str, Any]) -> Iterator[dict[str
     with client:
         if not client.nthreads():
             raise OSError(f"The scheduler at {address} has no workers. Start some with 'dask worker {address}'.")
-        checked = {name: as_block(name, table) for name, table in blocks.items()}
+        checked = dict(blocks)
         if not any(is_dask(block.values) for block in checked.values()):
             for name, block in checked.items():
                 checked[name] = replace(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 
+from heterofuse import plots
 from heterofuse.cli.options import read_job
 from heterofuse.cli.output import make_folder, staged, write_csv
 from heterofuse.studies.comparison import compare as compare_methods
@@ -26,6 +27,9 @@ def compare(arguments: argparse.Namespace) -> None:
     if arguments.out:
         with staged(arguments.out) as stage:
             write_csv(table, stage("comparison.csv"), index=False)
+            figure = plots.comparison(table).get_figure(root=True)
+            assert figure is not None
+            figure.savefig(stage("comparison.png"), dpi=144)
     if ran.empty:
         raise ValueError(f"Every method failed. {messages['method'].iloc[0]}: {messages['message'].iloc[0]}")
     if not arguments.quiet:

@@ -5,66 +5,89 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
+import pandas as pd
+
 from heterofuse.cli.cluster import on_cluster
+from heterofuse.cli.labels import read_labels
 from heterofuse.cli.model_file import Job
 from heterofuse.cli.options import apply_model_options, read_job
-from heterofuse.cli.output import FIT, MOFA_FILE, POSTERIOR_FILES, fit_tables, make_folder, staged, write_csv
+from heterofuse.cli.output import (
+    ASSOCIATIONS,
+    FIT,
+    LABELS,
+    MOFA_FILE,
+    POSTERIOR_FILES,
+    REPORT,
+    fit_tables,
+    make_folder,
+    staged,
+    write_csv,
+)
+from heterofuse.data.inputs import as_blocks, union_of_samples
 from heterofuse.errors import DataError
 from heterofuse.estimators.base import Model
 from heterofuse.interop.mofa import to_mofa
 from heterofuse.interop.saved import load
+from heterofuse.plots.report import write_report
+from heterofuse.studies.associations import associations
 from heterofuse.studies.recovery import structure_recovery, theta_error
 from heterofuse.studies.simulate import simulate_pesca
+
+MOST_PRINTED = 25
 
 
 def fit(arguments: argparse.Namespace) -> None:
     """Fit tables or a model file."""
     job = read_job(arguments)
     apply_model_options(job, arguments)
+    job.blocks = as_blocks(job.blocks)
+    job.labels = read_labels(arguments, job.labels, union_of_samples(job.blocks))
     with on_cluster(arguments.scheduler, job.blocks) as job.blocks:
-        _run(job, arguments.out, arguments.quiet, arguments.mofa)
+        _run(job, arguments)
 
 
 def demo(arguments: argparse.Namespace) -> None:
     """Fit the thesis's third case with one Gaussian and two binary blocks."""
     truth = simulate_pesca(case=3, mix="GBB", random_state=arguments.seed)
-    _run(Job(truth.blocks, truth=truth), arguments.out, arguments.quiet)
+    _run(Job(truth.blocks, truth=truth), arguments)
 
 
-def _run(job: Job, out: Path | None, quiet: bool, mofa: bool = False) -> None:
-    model = job.model()
-    if quiet and "progress" in model.get_params():
+def _run(job: Job, arguments: argparse.Namespace) -> None:
+    model, out = job.model(), arguments.out
+    if arguments.quiet and "progress" in model.get_params():
         model.set_params(progress=False)
-    if out:
-        make_folder(out)
+    make_folder(out)
     model.fit(job.blocks, covariates=job.covariates)
-    if out:
-        _write(model, job, out, mofa)
-    if quiet:
+    columns = ["true rank", "found rank", "RV"]
+    recovery = structure_recovery(job.truth, model).set_axis(columns, axis=1) if job.truth else None
+    _write(model, job, recovery, arguments)
+    if arguments.quiet:
         return
-    print(model.summary().text(notes=False))
-    if job.truth:
-        table = structure_recovery(job.truth, model).set_axis(["true rank", "found rank", "RV"], axis=1)
+    print(model.summary().text(notes=False, most=MOST_PRINTED))
+    if job.truth and recovery is not None:
         print("\nThe true structure beside the one found; an RV of 1 is perfect recovery.\n")
-        print(table.rename_axis(None).to_string(float_format="{:.3f}".format, na_rep="·"))
+        print(recovery.rename_axis(None).to_string(float_format="{:.3f}".format, na_rep="·"))
         print(f"\nRelative squared error of Θ: {theta_error(job.truth, model):.3f}")
-    if out:
-        print(f"\nWrote the results to {out}.")
+    print(f"\nWrote the results to {out}. Open {out / REPORT} to see them.")
 
 
-def _write(model: Model, job: Job, out: Path, mofa: bool) -> None:
-    with staged(out, _earlier_results(out)) as stage:
+def _write(model: Model, job: Job, recovery: pd.DataFrame | None, arguments: argparse.Namespace) -> None:
+    with staged(arguments.out, _earlier_results(arguments.out)) as stage:
         model.save(stage(FIT))
         for name, table in fit_tables(model).items():
             write_csv(table, stage(name))
-        if mofa:
+        if job.labels is not None:
+            write_csv(job.labels, stage(LABELS))
+            write_csv(associations(model, job.labels), stage(ASSOCIATIONS), index=False)
+        if arguments.mofa and model.n_components_:
             to_mofa(model, stage(MOFA_FILE), labels=job.labels)
+        write_report(model, stage(REPORT), labels=job.labels, color=arguments.color, truth=recovery)
 
 
 def _earlier_results(out: Path) -> list[Path]:
     """The files that belong to the fit already in this folder, and would not match the new one."""
     try:
-        names = [*fit_tables(load(out / FIT)), *POSTERIOR_FILES.values(), MOFA_FILE]
+        names = [*fit_tables(load(out / FIT)), *POSTERIOR_FILES.values(), MOFA_FILE, LABELS, ASSOCIATIONS]
     except (OSError, DataError):
         return []
     return [out / name for name in names]

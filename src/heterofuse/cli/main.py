@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import io
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -12,7 +13,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NoReturn
 
-from heterofuse.cli.options import add_data_options, add_model_options
+from heterofuse.cli.options import add_data_options, add_label_options, add_model_options
 from heterofuse.errors import HeterofuseWarning
 
 
@@ -35,7 +36,8 @@ def build_parser() -> argparse.ArgumentParser:
         return command
 
     demo = add("demo", "fit", "fit simulated data, and show the structure found beside the true one")
-    demo.add_argument("--out", type=Path, metavar="DIR", help="also write the results to this folder")
+    demo.add_argument("--out", type=Path, default=Path("results/demo"), metavar="DIR", help="default: results/demo")
+    demo.set_defaults(color=None, mofa=False)
     demo.add_argument("--seed", type=int, default=0, metavar="N", help="the seed of the simulation")
 
     fit = add("fit", "fit", "fit tables, or the model that a TOML file describes")
@@ -45,6 +47,7 @@ def build_parser() -> argparse.ArgumentParser:
     fit.add_argument("--mofa", action="store_true", help="also write the fit as a MOFA2 model, mofa.hdf5")
     fit.add_argument("--scheduler", metavar="ADDRESS", help="fit on the workers of this Dask scheduler")
     fit.add_argument("--checkpoint", metavar="FILE", help="keep the state here, and carry on from it if it exists")
+    add_label_options(fit)
     add_data_options(fit)
     add_model_options(fit)
 
@@ -73,6 +76,7 @@ def build_parser() -> argparse.ArgumentParser:
     sample.add_argument("--offset-sd", type=float, metavar="SD", help="a normal prior on the offsets")
     sample.add_argument("--log-likelihood", action="store_true", help="keep each cell's, for arviz.loo")
     sample.add_argument("--missing", action="store_true", help="also predict the missing cells, with intervals")
+    add_label_options(sample)
     return parser
 
 
@@ -81,6 +85,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    os.environ.setdefault("MPLBACKEND", "Agg")  # plots go to files, never to windows
     arguments = build_parser().parse_args(argv)
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning

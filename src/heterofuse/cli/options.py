@@ -33,6 +33,13 @@ def add_data_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--family", action="append", metavar="[BLOCK=]FAMILY", help="instead of the detected one")
 
 
+def add_label_options(parser: argparse.ArgumentParser) -> None:
+    """The sample metadata of the report."""
+    group = parser.add_argument_group("report")
+    group.add_argument("--labels", type=Path, metavar="FILE", help="sample metadata, to test and to colour by")
+    group.add_argument("--color", metavar="COLUMN", help="the label to colour by; by default the most associated")
+
+
 def add_model_options(parser: argparse.ArgumentParser) -> None:
     """The estimator's settings, which override a model file's."""
     group = parser.add_argument_group("model")

@@ -14,6 +14,9 @@ from heterofuse.data.names import safe_names
 from heterofuse.estimators.base import Model
 
 FIT = "fit.nc"
+REPORT = "report.html"
+LABELS = "report_labels.csv"
+ASSOCIATIONS = "associations.csv"
 MOFA_FILE = "mofa.hdf5"
 POSTERIOR_FILES = {
     "posterior": "posterior.nc",

@@ -6,10 +6,13 @@ import argparse
 
 from heterofuse.bayes.compat import groups_of, save_posterior
 from heterofuse.bayes.tables import intervals
-from heterofuse.cli.output import FIT, POSTERIOR_FILES, staged, write_csv
+from heterofuse.cli.labels import read_labels
+from heterofuse.cli.output import FIT, LABELS, POSTERIOR_FILES, REPORT, staged, write_csv
+from heterofuse.data.files import read_table
 from heterofuse.errors import DataError
 from heterofuse.estimators.bayesian import BayesianModel
 from heterofuse.interop.saved import load
+from heterofuse.plots.report import write_report
 
 OPTIONS = [
     "draws",
@@ -37,6 +40,10 @@ def sample(arguments: argparse.Namespace) -> None:
     model = load(folder / FIT)
     if not isinstance(model, BayesianModel):
         raise DataError(f"{type(model).__name__} has no prior, so it has no posterior. Fit PESCA, GSCA or LogisticPCA.")
+    saved = read_table(folder / LABELS) if (folder / LABELS).is_file() else None
+    if saved is not None and len(saved) == len(model.scores_):
+        saved.index = model.scores_.index  # ids that were not text came back as text
+    labels = read_labels(arguments, saved, model.scores_.index)
     options = {name: getattr(arguments, name) for name in OPTIONS}
     result = model.sample(**options, posterior_predictive=arguments.missing and "missing", progress=not arguments.quiet)
     groups = groups_of(result)
@@ -46,6 +53,7 @@ def sample(arguments: argparse.Namespace) -> None:
                 save_posterior(result, stage(name))
             elif quantity != "missing" or "predictions" in groups:
                 write_csv(intervals(result, quantity, arguments.prob), stage(name), index=False)
+        write_report(model, stage(REPORT), labels=labels, color=arguments.color, posterior=result)
     if not arguments.quiet:
         facts = groups["posterior"].attrs
         print(f"Drew {arguments.chains} × {arguments.draws} by {facts['method']} in {facts['sampling_time']:.0f} s.")
@@ -54,4 +62,4 @@ def sample(arguments: argparse.Namespace) -> None:
                 f"R-hat is at most {facts['max_rhat']:.3f}, the effective sample size at least {facts['min_ess']:.0f}, "
                 f"and {facts['divergences']:.0f} transitions diverged."
             )
-        print(f"Wrote the posterior and its {arguments.prob:.0%} intervals to {folder}.")
+        print(f"Wrote the posterior and its {arguments.prob:.0%} intervals to {folder}, and added them to {REPORT}.")

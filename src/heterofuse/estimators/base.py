@@ -237,6 +237,16 @@ class Model(TransformerMixin, BaseEstimator, ABC):
         """The blocks with their families, and each component's kind, blocks and variance explained."""
         return summarise(type(self).__name__, self._fitted)
 
+    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
+        if not hasattr(self, "fit_"):
+            return dict(super()._repr_mimebundle_(**options))
+        return {"text/plain": repr(self), "text/html": self._repr_html_()}
+
+    @property
+    def _repr_html_(self) -> Any:
+        """In a notebook: the summary once fitted, and scikit-learn's diagram before."""
+        return self.summary()._repr_html_ if hasattr(self, "fit_") else super()._repr_html_
+
     def save(self, path: PathLike) -> None:
         """Write the fit, its settings and its data to one netCDF file, atomically. :func:`heterofuse.load` reads it."""
         from heterofuse.data.storage import write_fit

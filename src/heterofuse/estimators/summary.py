@@ -46,11 +46,17 @@ class Summary:
     def __repr__(self) -> str:
         return self.text()
 
-    def text(self, notes: bool = True) -> str:
-        """The summary as plain text, with or without the fit's warnings."""
+    def text(self, notes: bool = True, most: int | None = None) -> str:
+        """The summary as plain text, with or without the fit's warnings, and with up to ``most`` components."""
         blocks, components = self.tables()
         with pd.option_context("display.max_colwidth", None):
-            parts = [self.title, blocks.to_string(), components.to_string() if len(components) else "No component."]
+            parts = [
+                self.title,
+                blocks.to_string(),
+                components.iloc[:most].to_string() if len(components) else "No component.",
+            ]
+        if most is not None and len(components) > most:
+            parts[-1] += f"\n… and {len(components) - most} weaker components."
         return "\n\n".join(parts + [f"Note: {note}" for note in self.notes if notes])
 
     def _repr_html_(self) -> str:

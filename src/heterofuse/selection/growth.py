@@ -31,6 +31,7 @@ from heterofuse.solver.start import (
 WARM_LEVEL = 0.45  # weak enough to remove no real group, strong enough to orient the components
 WARM_ITERATIONS = 6
 ROUNDS = 3  # weak components show only once the strong ones are out of the residuals
+RARE = 0.1
 MOST_NEW = 30  # from one block in one round
 LEAST_NOISE = 0.6  # of the variance that the model expects, so that an overfitted residual does not pass for signal
 
@@ -82,7 +83,7 @@ class Growth:
             point = point if rotation is None else point.rotate(rotation)
             point = drop_noise(problem, point, prior, ladders)
             problem = self.refresh(problem, point, final=done == n_rounds)
-        return problem, point
+        return problem, _revive(problem, point)
 
     def fill(self, problem: Problem, null: Factors, prior: Prior, rng: np.random.Generator) -> tuple[Problem, Factors]:
         """A start with exactly the most components allowed, whether or not they stand out of the noise."""
@@ -110,8 +111,30 @@ def drop_noise(problem: Problem, point: Factors, prior: Prior, ladders: Sequence
     # The largest singular value of noise, at about the 99th percentile of its Tracy-Widom law.
     edge = np.sqrt(depth) + np.sqrt(width) + (depth**-0.5 + width**-0.5) ** (1 / 3)
     # A few features that agree on their rare ones predict well far under that edge, so held-out cells judge those.
-    binary = point.structure(problem.data.runs)[[isinstance(family, Binomial) for family in problem.families]]
-    return point.select(np.flatnonzero((size > edge).any(axis=0) | binary.any(axis=0)))
+    spared = point.structure(problem.data.runs)[[_has_rare_ones(problem.only(b)) for b in range(len(widths))]]
+    return point.select(np.flatnonzero((size > edge).any(axis=0) | spared.any(axis=0)))
+
+
+def _has_rare_ones(problem: Problem) -> bool:
+    (family,) = problem.families
+    if not isinstance(family, Binomial):
+        return False
+    shares = problem.sums(problem.zeros(), lambda _, x, theta: [x])[0][0] / problem.counts[0] / family.trials
+    return bool(np.median(np.minimum(shares, 1 - shares)) < RARE)
+
+
+def _revive(problem: Problem, point: Factors) -> Factors:
+    """Restart the zeroed groups that the data plainly want: they died while the scores were still unsettled."""
+    if point.structure(problem.data.runs).all():
+        return point
+    curvature = loading_curvatures(problem, point)[:, problem.basis.shape[1] :]
+    gradient, loadings = left_product(problem, point, point.scores).T, point.loadings.copy(order="F")
+    for run, active, width in zip(
+        problem.data.runs, point.structure(problem.data.runs), problem.data.widths, strict=True
+    ):
+        wanted = ~active & (np.sum(gradient[run] ** 2 / curvature[run], axis=0) > width + 2 * np.sqrt(2 * width))
+        loadings[run, wanted] = -(gradient[run] / (curvature[run] + 0.5 * curvature[run].mean(axis=0)))[:, wanted]
+    return Factors(point.effects, point.scores, loadings)
 
 
 def _candidates(problem: Problem, point: Factors, floors: Array, room: int, rng: np.random.Generator) -> Array:

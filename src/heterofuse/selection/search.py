@@ -50,14 +50,12 @@ def search_by_run(validation: Validation, report: Report) -> Selection:
     levels = np.array([_first_level(ladder) for ladder in ladders])
     lams = np.array([ladder.lam(level) for ladder, level in zip(ladders, levels, strict=True)])
     validation.grow(lams)
-    points, start_lams = [validation.folds[0].point], lams
     trials: list[Trial] = []
     climbing = np.ones(len(ladders), bool)
     # Heavy tails can give a Gaussian block's curve a false dip while it still holds noise.
     furthest = np.where(validation.gaussian, CLEAR_OF_NOISE, 0)
     while climbing.any() and len(trials) < MOST_STEPS:
         trials.append(validation.try_lams(lams, climbing))
-        points.append(trials[-1].point)
         report("Choosing λ")
         losses = _expected_losses(trials)
         best = losses.argmin(axis=0)
@@ -72,8 +70,8 @@ def search_by_run(validation: Validation, report: Report) -> Selection:
             ]
         )
     chosen, lams = map(np.array, zip(*(_choose(validation, trials, run) for run in range(len(ladders))), strict=True))
-    first = chosen.min()
-    return Selection(trials, chosen, lams, points[first], trials[first - 1].lams if first else start_lams)
+    richest = trials[max(0, chosen.min() - 1)]
+    return Selection(trials, chosen, lams, richest.point, np.minimum(richest.lams, lams))
 
 
 def _first_level(ladder: Ladder) -> float:

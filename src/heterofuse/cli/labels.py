@@ -1,0 +1,19 @@
+"""The labels that colour a report."""
+
+from __future__ import annotations
+
+import argparse
+
+import pandas as pd
+
+from heterofuse.data.files import read_table
+from heterofuse.plots.report import check_colour
+from heterofuse.studies.associations import aligned_metadata
+
+
+def read_labels(arguments: argparse.Namespace, fallback: pd.DataFrame | None, samples: pd.Index) -> pd.DataFrame | None:
+    """The labels of ``--labels``, or else ``fallback``, checked before any long work."""
+    dialect = {key: getattr(arguments, key, None) for key in ("encoding", "separator", "decimal")}
+    labels = read_table(arguments.labels, **dialect) if arguments.labels else fallback
+    check_colour(labels, arguments.color)
+    return None if labels is None else aligned_metadata(labels, samples).rename_axis("sample")

@@ -1,0 +1,17 @@
+"""Plots. Each takes an optional matplotlib ``ax``, and returns the axes that it drew on."""
+
+from heterofuse.plots.components import associations, loadings, scores
+from heterofuse.plots.fitting import convergence, missing, selection, thresholding
+from heterofuse.plots.maps import comparison, variance_explained
+
+__all__ = [
+    "associations",
+    "comparison",
+    "convergence",
+    "loadings",
+    "missing",
+    "scores",
+    "selection",
+    "thresholding",
+    "variance_explained",
+]

@@ -1,0 +1,231 @@
+"""What a component is: its scores, its loadings, and its ties to the samples' metadata."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.collections import EllipseCollection
+from matplotlib.colors import Normalize, to_rgba, to_rgba_array
+from matplotlib.lines import Line2D
+
+from heterofuse._typing import Array
+from heterofuse.bayes.compat import groups_of
+from heterofuse.data.names import safe_names
+from heterofuse.plots.style import COLOURS, GREY, axes, legend, look, note, room_for, text
+from heterofuse.studies.associations import aligned_metadata, is_continuous
+
+MOST_GROUPS = 14
+SIGNIFICANT = 0.05
+
+
+def _component(model: Any, name: str | int) -> str:
+    """A component by name, or by its number from 1."""
+    names = list(model.scores_.columns)
+    found = names[name - 1] if isinstance(name, int) and 0 < name <= len(names) else name
+    if found not in names:
+        raise ValueError(
+            f"There is no component {name!r}; "
+            f"the fit has {', '.join(names[:1] + names[1:][-1:]).replace(', ', ' to ') or 'none'}."
+        )
+    return str(found)
+
+
+def scores(
+    model: Any,
+    x: str | int = 1,
+    y: str | int = 2,
+    *,
+    color: Any = None,
+    posterior: Any = None,
+    prob: float = 0.9,
+    ax: Axes | None = None,
+) -> Axes:
+    """The samples on two components. A hollow point has no data behind one of its two scores.
+
+    Parameters
+    ----------
+    x, y : name, or number from 1
+        With one component, the samples are spread out along y in their order.
+    color : Series, optional
+        Sample metadata: numbers or groups.
+    posterior : result of ``sample``, optional
+        Draws each sample at its posterior mean, inside an ellipse of probability ``prob``.
+    """
+    if not model.scores_.shape[1]:
+        return note(axes(ax, 4, 1), "No component was found.")
+    pair = [_component(model, name) for name in ([x] if model.scores_.shape[1] == 1 and y == 2 else [x, y])]
+    labels = None if color is None else aligned_metadata(color, model.scores_.index).iloc[:, 0]
+    ax = axes(
+        ax, 5.2 + (0 if labels is None else 0.7 + room_for([labels.name, *labels.dropna().astype(str).str[:24]])), 4.4
+    )
+    points, draws = model.scores_[pair].to_numpy(), None
+    if posterior is not None:
+        draws = groups_of(posterior)["posterior"]["scores"].sel(component=pair).to_numpy().reshape(-1, *points.shape)
+        points = draws.mean(axis=0)
+    if len(pair) == 1:
+        points = np.column_stack([points, np.arange(len(points))])
+    colours, markers, handles, names = _colours(ax, labels, len(points))
+    support = model.score_support_[pair] if hasattr(model, "score_support_") else np.ones_like(points, bool)
+    supported = np.asarray(support).all(axis=1)
+    if draws is not None and len(pair) == 2:
+        _ellipses(ax, draws, colours, supported, prob)
+    elif draws is not None:
+        lower, upper = np.quantile(draws[..., 0], [(1 - prob) / 2, (1 + prob) / 2], axis=0)
+        ax.hlines(points[:, 1], lower, upper, alpha=0.4).set_color(list(colours))
+    faces, size = np.where(supported[:, None], colours, 0.0), float(np.clip(5000 / len(points), 2, 24))
+    for marker in dict.fromkeys(markers):
+        own = markers == marker
+        ax.scatter(
+            points[own, 0],
+            points[own, 1],
+            s=size,
+            marker=marker,
+            facecolors=faces[own],
+            edgecolors=colours[own],
+            linewidths=0.7,
+            rasterized=len(points) > 5000,
+        )
+    if not supported.all():
+        handles, names = (
+            [*handles, Line2D([], [], marker="o", ls="", color="grey", fillstyle="none")],
+            [*names, "score has no data"],
+        )
+    if handles:
+        legend(ax, handles, names, None if labels is None or is_continuous(labels) else labels.name)
+    ax.set(
+        xlabel=_axis_label(model, pair[0]), ylabel=_axis_label(model, pair[1]) if len(pair) == 2 else "Sample number"
+    )
+    return ax
+
+
+def _axis_label(model: Any, component: str) -> str:
+    active = model.structure_[component]
+    return (
+        f"{component} ({'all blocks' if active.all() else text(', '.join(active.index[active]))})"
+        if len(active) > 1
+        else component
+    )
+
+
+def _colours(ax: Axes, labels: pd.Series | None, count: int) -> tuple[Array, Array, list[Any], list[Any]]:
+    """Each point's colour and marker, and the legend's handles and names."""
+    colours, markers = to_rgba_array([COLOURS[0] if labels is None else GREY] * count), np.full(count, "o")
+    handles: list[Any] = []
+    names: list[Any] = []
+    if labels is None:
+        return colours, markers, handles, names
+    rest = labels.isna().to_numpy()
+    if is_continuous(labels):
+        from matplotlib.cm import ScalarMappable
+
+        values = labels.to_numpy(float, na_value=np.nan)
+        scale = ScalarMappable(Normalize(*np.nanpercentile(values, [0, 100])), "viridis")
+        colours[~rest] = scale.to_rgba(values[~rest])
+        ax.figure.colorbar(scale, ax=ax, label=text(labels.name), location="top", shrink=0.6, aspect=30)
+    else:
+        shown = sorted(labels.value_counts().loc[lambda counts: counts > 0].index[:MOST_GROUPS], key=str)
+        for index, level in enumerate(shown):
+            own, (colour, marker) = labels.isin([level]).to_numpy(), look(index)
+            colours[own], markers[own] = to_rgba(colour), marker
+            handles.append(Line2D([], [], marker=marker, ls="", color=colour))
+            names.append(f"{level:g}" if isinstance(level, float) else level)
+        rest = ~labels.isin(shown).to_numpy()
+    if rest.any():
+        handles.append(Line2D([], [], marker="o", ls="", color=GREY))
+        names.append("unknown" if rest.sum() == labels.isna().sum() else "other or unknown")
+    return colours, markers, handles, names
+
+
+def _ellipses(ax: Axes, draws: Array, colours: Array, supported: Array, prob: float) -> None:
+    means = draws.mean(axis=0)
+    variances, directions = np.linalg.eigh(np.einsum("dia,dib->iab", draws - means, draws - means) / len(draws))
+    heights, widths = (2 * np.sqrt(-2 * np.log(1 - prob) * np.maximum(variances, 0))).T
+    angles = np.degrees(np.arctan2(directions[:, 1, 1], directions[:, 0, 1]))
+    shapes = EllipseCollection(widths, heights, angles, units="xy", offsets=means, offset_transform=ax.transData)
+    # The wide ellipses of scores with no data are faint outlines, or they would hide the rest.
+    faces, edges = (
+        np.column_stack([colours[:, :3], np.where(supported, *alphas)]) for alphas in ((0.1, 0), (0.4, 0.12))
+    )
+    shapes.set(facecolor=faces, edgecolor=edges, linewidth=0.5)
+    ax.add_collection(shapes)
+    reach = np.sqrt(-2 * np.log(1 - prob)) * draws.std(axis=0)
+    ax.update_datalim(np.vstack([means - reach, means + reach]))
+
+
+def loadings(
+    model: Any,
+    component: str | int = 1,
+    block: str | None = None,
+    *,
+    top: int = 12,
+    posterior: Any = None,
+    prob: float = 0.9,
+    ax: Axes | None = None,
+) -> Axes:
+    """A component's largest loadings in a block, by default the one it explains most of.
+
+    With ``posterior``, the result of ``sample``, each is its posterior mean, with an interval of probability ``prob``.
+    """
+    name = _component(model, component)
+    block = model.variance_explained_[name].idxmax() if block is None else block
+    if block not in model.loadings_:
+        raise ValueError(f"There is no block {block!r}; the fit has {list(model.loadings_)}.")
+    values = model.loadings_[block][name]
+    largest = np.argsort(-values.abs().to_numpy(), kind="stable")[: min(top, int((values != 0).sum()))]
+    if not len(largest):
+        return note(axes(ax, 4, 1), f"{name} is not in {text(block)}.")
+    largest = largest[np.argsort(values.to_numpy()[largest])]
+    shown, heights, draws = values.iloc[largest], np.arange(len(largest)), None
+    if posterior is not None:
+        variable = groups_of(posterior)["posterior"][f"loadings_{safe_names(model.loadings_)[block]}"]
+        draws = variable.sel(component=name).to_numpy()[:, :, largest]
+        shown = pd.Series(draws.mean(axis=(0, 1)), shown.index)
+    ax = axes(ax, 3.4 + room_for(shown.index), 0.9 + 0.21 * len(shown))
+    ax.barh(
+        heights,
+        shown,
+        color=np.where(shown > 0, COLOURS[0], COLOURS[1]),
+        height=0.7,
+        alpha=1 if posterior is None else 0.55,
+    )
+    if draws is not None:
+        lower, upper = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=(0, 1))
+        ax.hlines(heights, lower, upper, color="black")
+    ax.axvline(0, color="black", linewidth=0.6)
+    ax.set_yticks(heights, map(text, shown.index), fontsize=9)
+    ax.set_xlabel("Loading" if posterior is None else f"Loading, with its {prob:.0%} interval")
+    ax.set_title(f"{name} in {text(block)}", fontsize=11)
+    return ax
+
+
+def associations(table: pd.DataFrame, *, top: int | None = 30, ax: Axes | None = None) -> Axes:
+    """The table of :func:`heterofuse.associations` as a map, for the first ``top`` components. A dot marks q < 0.05."""
+    if table.empty:
+        return note(axes(ax, 4, 1), "No variable could be tested.")
+    components = sorted(table["component"].unique(), key=lambda name: (len(str(name)), str(name)))[:top]
+    variables = list(table["variable"].unique())
+    effects, q_values = (
+        table.pivot(index="variable", columns="component", values=column)
+        .reindex(index=variables, columns=components)
+        .to_numpy()
+        for column in ("effect", "q_value")
+    )
+    ax = axes(ax, max(5, room_for(variables) + 0.28 * len(components) + 1.6), max(2.2, 0.3 * len(variables) + 1.1))
+    highest = max(np.nanmax(effects), 0.1)
+    mesh = ax.pcolormesh(effects, cmap="Blues", vmin=0, vmax=highest, edgecolors="white", linewidth=0.6)
+    ax.figure.colorbar(mesh, ax=ax, label="Rank R²", pad=0.015, aspect=12)
+    rows, columns = np.nonzero(q_values < SIGNIFICANT)
+    ax.scatter(
+        columns + 0.5, rows + 0.5, s=12, color=np.where(effects[rows, columns] > 0.55 * highest, "white", "black")
+    )
+    ax.set_xticks(
+        np.arange(len(components)) + 0.5, map(text, components), rotation=90 * (len(components) > 9), fontsize=8
+    )
+    ax.set_yticks(np.arange(len(variables)) + 0.5, map(text, variables))
+    ax.set(ylim=(len(variables), 0), xlabel=f"• q < {SIGNIFICANT}")
+    ax.tick_params(length=0)
+    ax.spines[:].set_visible(False)
+    return ax

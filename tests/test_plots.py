@@ -1,0 +1,169 @@
+import re
+from html.parser import HTMLParser
+from itertools import pairwise
+
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+from matplotlib.collections import EllipseCollection
+from scipy import stats
+
+import heterofuse as hf
+from helpers import ignore_data_warnings, ignore_fit_warnings, low_rank
+from heterofuse.cli.main import main
+
+matplotlib.use("Agg")
+NASTY = "<b>&amp; $\\frac$"
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    pyplot.close("all")
+
+
+@pytest.fixture(scope="module")
+def posterior(fitted):
+    return fitted.sample(200, method="laplace", random_seed=0)
+
+
+@pytest.fixture(scope="module")
+def labels(truth):
+    rng = np.random.default_rng(0)
+    columns = {
+        "group": np.where(truth.scores["C1"] > 0, "high", "_low"),
+        "dose": truth.scores["C2"] ** 3,
+        "noise": rng.normal(size=80),
+    }
+    return pd.DataFrame(columns | {"id": truth.scores.index, "flat": 1}).iloc[::-1]
+
+
+def test_the_map_groups_components_and_shows_their_shares(fitted):
+    given = pyplot.subplots()[1]
+    ax = hf.plots.variance_explained(fitted, ax=given)
+    order = [label.get_text() for label in ax.get_xticklabels()]
+    assert ax is given
+    assert fitted.summary().components.loc[order, "blocks"].tolist() == ["x1, x2, x3", "x1", "x2", "x3"]
+    np.testing.assert_allclose(ax.collections[0].get_array().filled(0), 100 * fitted.variance_explained_[order])
+
+
+@ignore_fit_warnings
+def test_forty_components_and_long_names_do_not_collide():
+    model = hf.LinearPCA(40).fit({"a very long name " * 9: low_rank(hf.Gaussian(), shape=(60, 50))[0]})
+    ax = hf.plots.variance_explained(model)
+    ax.figure.canvas.draw()
+    boxes = [label.get_window_extent() for label in ax.get_xticklabels()]
+    assert all(left.x1 <= right.x0 for left, right in pairwise(boxes))
+    assert ax.get_yticklabels()[0].get_window_extent().x0 >= 0
+
+
+def test_scores_are_coloured_by_id_and_ellipses_hold_their_probability(fitted, labels, posterior):
+    ax = hf.plots.scores(fitted, color=labels["group"])
+    np.testing.assert_array_equal(ax.collections[0].get_offsets(), fitted.scores_[["C1", "C2"]])
+    is_first = (ax.collections[0].get_facecolors() == ax.collections[0].get_facecolors()[0]).all(axis=1)
+    np.testing.assert_array_equal(is_first, labels["group"].sort_index() == labels.loc["s01", "group"])
+    assert [label.get_text() for label in ax.get_legend().get_texts()] == ["_low", "high"]
+    (shapes,) = (
+        c
+        for c in hf.plots.scores(fitted, posterior=posterior, prob=0.8).collections
+        if isinstance(c, EllipseCollection)
+    )
+    offsets = posterior.posterior["scores"].to_numpy()[..., :2] - shapes.get_offsets()
+    turned = (offsets[..., 0] + 1j * offsets[..., 1]) * np.exp(-1j * np.radians(shapes.get_angles()))
+    inside = np.hypot(2 * turned.real / shapes.get_widths(), 2 * turned.imag / shapes.get_heights()) < 1
+    assert inside.mean() == pytest.approx(0.8, abs=0.02)
+
+
+def test_the_largest_loadings_get_their_intervals(fitted, posterior):
+    ax = hf.plots.loadings(fitted, "C1", "x2", top=5, posterior=posterior)
+    names = [label.get_text() for label in ax.get_yticklabels()]
+    assert set(names) == set(fitted.loadings_["x2"]["C1"].abs().nlargest(5).index)
+    expected = hf.intervals(posterior, "loadings").query("component == 'C1'").set_index("feature").loc[names]
+    np.testing.assert_allclose(np.array(ax.collections[0].get_segments())[:, :, 0], expected[["lower", "upper"]])
+    with pytest.raises(ValueError, match="C1 to C4"):
+        hf.plots.loadings(fitted, 5)
+
+
+def test_the_other_plots_show_the_right_numbers(fitted, blocks):
+    dashed = [line.get_xdata()[0] for line in hf.plots.selection(fitted).lines if line.get_linestyle() == "--"]
+    assert dashed == list(fitted.lam_.values())
+    assert hf.plots.convergence(fitted).lines[0].get_ydata().sum() == pytest.approx(np.ptp(fitted.objective_history_))
+    shown = hf.plots.missing(blocks | {"x2": blocks["x2"].iloc[20:]}).images[0].get_array()
+    np.testing.assert_array_equal(shown.sum(axis=1), [80, 60, 80])
+    sizes, kept = hf.plots.thresholding([hf.Lq(1)], threshold=2).lines[1].get_data()
+    np.testing.assert_allclose(kept, np.maximum(sizes - 2, 0), atol=0.005)
+    table = hf.compare(blocks, ["pesca", "logistic-pca"])
+    ax = hf.plots.comparison(table)
+    np.testing.assert_allclose(ax.collections[1].get_offsets()[:, 0], table["loss"][:3])
+    assert ax.get_legend().get_texts()[1].get_text() == "logistic-pca (failed)"
+
+
+def test_associations_match_scipy_and_are_corrected(fitted, labels):
+    table = hf.associations(fitted, labels)
+    assert set(table["variable"]) == {"group", "dose", "noise"}
+    found = table.query("q_value < 0.001")
+    assert set(zip(found["component"], found["variable"], strict=True)) == {("C1", "group"), ("C2", "dose")}
+    row = table.query("component == 'C3' and variable == 'noise'").iloc[0]
+    assert row["p_value"] == pytest.approx(stats.spearmanr(fitted.scores_["C3"], labels["noise"].sort_index()).pvalue)
+    scaled = table["p_value"] * 12 / np.arange(1, 13)
+    np.testing.assert_allclose(table["q_value"], np.minimum.accumulate(scaled[::-1])[::-1])
+    assert len(hf.plots.associations(table).collections[1].get_offsets()) == (table["q_value"] < 0.05).sum()
+    with pytest.raises(hf.DataError, match="match no sample"):
+        hf.associations(fitted, labels.reset_index(drop=True))
+
+
+class Page(HTMLParser):
+    def __init__(self, html):
+        super().__init__()
+        self.text, self.tags, self.sources = "", [], []
+        self.feed(html)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append(tag)
+        self.sources += [value for key, value in attributes if key in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+@ignore_data_warnings
+def test_names_stay_text_in_a_self_contained_report(blocks, labels, tmp_path):
+    model = hf.PESCA().fit(
+        {NASTY: blocks["x1"].add_prefix(NASTY).assign(**{"<script>": 1.0}), "x2": blocks["x2"].iloc[9:]}
+    )
+    labels = labels.assign(group=labels["group"] + NASTY).rename(columns={"group": NASTY})
+    hf.write_report(model, tmp_path / "r.html", labels=labels, posterior=model.sample(10, method="laplace"))
+    page = Page((tmp_path / "r.html").read_text())
+    assert not {"b", "script", "link"} & set(page.tags)
+    assert all(source.startswith("data:image/png") for source in page.sources)
+    assert all(text in page.text for text in (NASTY, "'<script>'", "Set aside", "(detected)", "Uncertainty"))
+    notebook = Page(model._repr_mimebundle_()["text/html"])
+    assert NASTY in notebook.text
+    assert notebook.tags.count("b") == 1
+    assert "sk-" in hf.PESCA()._repr_html_()
+
+
+@ignore_fit_warnings
+@pytest.mark.parametrize("model", [hf.PESCA(lam=1e6), hf.GSCA(n_components=1), hf.LinearPCA(3)], ids=repr)
+def test_every_kind_of_fit_has_a_report(model, blocks, labels, tmp_path):
+    model.fit(blocks)
+    posterior = model.sample(5, method="laplace") if hasattr(model, "sample") else None
+    hf.write_report(model, tmp_path / "r.html", labels=labels, color="dose", posterior=posterior)
+    assert re.search(rf"<h1>\w+ on 80 samples: {model.n_components_} component", (tmp_path / "r.html").read_text())
+
+
+def test_sample_adds_uncertainty_and_a_new_fit_clears_it(blocks, labels, tmp_path):
+    blocks["x1"].to_csv(tmp_path / "x1.csv")
+    labels.to_csv(tmp_path / "labels.csv")
+    out, command = tmp_path / "out", ["fit", str(tmp_path / "x1.csv"), "--out", str(tmp_path / "out"), "-q"]
+    assert main([*command, "--labels", str(tmp_path / "labels.csv"), "--color", "size"]) == 1
+    assert main([*command, "--labels", str(tmp_path / "labels.csv"), "--color", "group"]) == 0
+    assert "Uncertainty" not in (out / "report.html").read_text()
+    assert main(["sample", str(out), "--method", "laplace", "--draws", "5", "-q"]) == 0
+    assert all(title in (out / "report.html").read_text() for title in ("Uncertainty", "Associations"))
+    (out / "notes.txt").write_text("mine")
+    assert main(command) == 0
+    kept = {"fit.nc", "loadings_x1.csv", "notes.txt", "report.html", "scores.csv", "variance_explained.csv"}
+    assert {path.name for path in out.iterdir()} == kept
