@@ -4,6 +4,7 @@ import argparse
 import json
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,8 @@ import pandas as pd
 
 import heterofuse as hf
 from common import DATA, conclude, read_set, show, timed
-from heterofuse.solver.descent import solve
+from heterofuse.solver.descent import Descent
+from heterofuse.solver.step import polar
 
 SETS = {  # the order of the blocks fixes the split
     "cll": ["drugs", "methylation", "mrna", "mutations"],
@@ -101,17 +103,22 @@ def speed():
     return {"3 times faster on every job": (table["times faster"] >= 3).all()}
 
 
+def seconds_an_iteration(problem, prior, start, count):
+    """The mean of the first iterations, with their rotations, retries and measurements of curvature."""
+    descent = Descent(problem, prior, start, accelerate=True)
+    return timed(lambda: [descent.iterate(number + 1) for number in range(count)])[1] / count
+
+
 def iteration():
     rows = []
     for job, limit in (("G-G-G", 3), ("B-B-B", 6)):
         model = hf.PESCA().fit(hf.simulate_pesca(3, job, n_samples=200).blocks)
         target = model._target("selected", False, None)
         problem, prior = model.fit_.problem(np.float32), target.prior
-        # From loadings that are too large, so that each iteration has real work to do.
-        start = target.point.rotate(np.eye(target.point.rank))
-        start.loadings[:] *= 1 + 0.5 * np.random.default_rng(0).standard_normal(start.loadings.shape)
-        runs = [timed(solve, problem, prior, start, max_iter=12 if limit == 6 else 4, tol=0) for _ in range(15)]
-        each = min(seconds / len(solution.history) for solution, seconds in runs)
+        # From poor scores, so that every iteration has real work to do.
+        noise = np.random.default_rng(0).normal(0, 0.15, target.point.scores.shape)
+        start = replace(target.point, scores=polar(target.point.scores + noise - noise.mean(axis=0))[0])
+        each = min(seconds_an_iteration(problem, prior, start, 8) for _ in range(20))
         scores, loadings = np.float32(start.scores), np.float32(start.loadings)
 
         def products(scores=scores, loadings=loadings):

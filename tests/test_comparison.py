@@ -38,7 +38,9 @@ def test_methods_meet_on_the_same_cells(truth):
     assert (losses.loc["ours"].dropna() < 0.8).all()
     assert losses.loc["mofa", "x1"] == pytest.approx(losses.loc["ours", "x1"], rel=0.1)
     assert facts.loc["broken", ["status", "message"]].tolist() == ["failed", "RuntimeError: no luck"]
-    assert facts["n_components"][["ours", "pca", "mofa"]].tolist() == [4, 4, 6]
+    assert facts["n_components"][["ours", "pca"]].tolist() == [4, 4]
+    assert 4 <= facts.loc["mofa", "n_components"] <= 6
+    assert facts["agreement"].max() == pytest.approx(1)
     assert facts.loc["ours", "structure_rv"] > 0.9 > facts.loc["pca", "structure_rv"]
     assert facts.loc["pca", "agreement"] > 0.9
     assert not hasattr(mine, "scores_")

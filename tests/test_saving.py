@@ -1,4 +1,6 @@
 import errno
+import json
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -10,6 +12,7 @@ from scipy import sparse
 import heterofuse as hf
 from helpers import assert_same_fit, ignore_data_warnings
 from heterofuse.data import netcdf
+from heterofuse.data.storage import FORMAT_VERSION
 
 
 def assert_equal(first, second):
@@ -113,3 +116,12 @@ def test_a_failed_save_keeps_the_earlier_file(fitted, blocks, tmp_path, monkeypa
             hf.PESCA(lam=1e5).fit(blocks).save(tmp_path / "fit.nc")
     assert [path.name for path in tmp_path.iterdir()] == ["fit.nc"]
     assert_same_fit(fitted, hf.load(tmp_path / "fit.nc"))
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_a_file_of_every_format_version_still_opens(version):
+    path = Path(__file__).parent / "saved" / f"version-{version}.nc"
+    model = hf.load(path)
+    for name, expected in json.loads(path.with_suffix(".json").read_text()).items():
+        np.testing.assert_allclose(model.predict(samples=slice(3))[name], expected, atol=1e-9)
+    assert model.sample(2, method="laplace").posterior["scores"].shape == (2, 2, *model.scores_.shape)

@@ -1,54 +1,64 @@
-"""A progress bar that appears only when the work takes long."""
+"""A progress bar that appears only when the work takes long, on a terminal or in a notebook."""
 
 from __future__ import annotations
 
+import sys
 import time
-from types import TracebackType
+from html import escape
 from typing import Any, Self
 
-PATIENCE = 1.0  # seconds
+PATIENCE = 1.0  # seconds before the bar appears
+NOTEBOOK_INTERVAL = 0.3
+
+
+def in_notebook() -> bool:
+    """Whether this is a Jupyter kernel."""
+    return "ipykernel" in sys.modules and hasattr(sys.modules["IPython"].get_ipython(), "kernel")
 
 
 class Progress:
-    """Call it with the name of a stage after each unit of work. It draws on standard error."""
+    """Call it with the name of a stage after each unit of work. The bar is removed at the end."""
 
     def __init__(self, enabled: bool) -> None:
-        self.enabled, self.began, self.stage, self.steps = enabled, time.monotonic(), "", 0
+        self.enabled, self.due, self.stage, self.steps = enabled, time.monotonic() + PATIENCE, "", 0
         self.bar: Any = None
+        self.output: Any = None
 
     def __enter__(self) -> Self:
         return self
 
     def __call__(self, stage: str) -> None:
         self.stage, self.steps = stage, self.steps + 1 if stage == self.stage else 1
-        if self.enabled and self.bar is None and time.monotonic() - self.began > PATIENCE:
-            self._open()
-        if self.bar is not None:
-            self.bar.update(self.bar.task_ids[0], description=f"{stage}, step {self.steps}")
+        if self.enabled and time.monotonic() >= self.due:
+            (self._in_notebook if in_notebook() else self._on_terminal)(f"{stage}, step {self.steps}")
 
-    def _open(self) -> None:
+    def _in_notebook(self, words: str) -> None:
+        from IPython.display import display
+
+        content = {"text/html": f"<progress></progress> {escape(words)}"}
+        self.output = self.output or display(content, raw=True, display_id=True)
+        self.output.update(content, raw=True)
+        self.due = time.monotonic() + NOTEBOOK_INTERVAL
+
+    def _on_terminal(self, words: str) -> None:
         from rich import progress
         from rich.console import Console
 
-        console = Console(stderr=True, force_jupyter=False)
-        self.enabled = console.is_terminal or _has_widgets()
-        if self.enabled:
-            columns = progress.TextColumn("{task.description}"), progress.BarColumn(), progress.TimeElapsedColumn()
-            self.bar = progress.Progress(*columns, console=None if _has_widgets() else console, transient=True)
-            self.bar.add_task("", total=None)
+        if self.bar is None:
+            console = Console(stderr=True)
+            self.enabled = console.is_terminal
+            if not self.enabled:
+                return
+            description = progress.TextColumn("{task.description}", markup=False)
+            self.bar = progress.Progress(
+                description, progress.BarColumn(), progress.TimeElapsedColumn(), console=console, transient=True
+            )
+            self.bar.add_task(words, total=None)
             self.bar.start()
+        self.bar.update(self.bar.task_ids[0], description=words)
 
-    def __exit__(
-        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
-    ) -> None:
+    def __exit__(self, *_: object) -> None:
         if self.bar is not None:
             self.bar.stop()
-
-
-def _has_widgets() -> bool:
-    """Whether this is a notebook in which rich can draw a live bar."""
-    from importlib.util import find_spec
-
-    from rich import get_console
-
-    return get_console().is_jupyter and find_spec("ipywidgets") is not None
+        if self.output is not None:
+            self.output.update({"text/html": ""}, raw=True)

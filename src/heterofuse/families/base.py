@@ -10,6 +10,7 @@ import numpy as np
 
 from heterofuse._typing import Array, Tensor
 
+LARGEST_EXPONENT = 80  # whose exponential float32 holds
 FAMILIES: dict[str, type[Family]] = {}
 
 
@@ -99,10 +100,19 @@ def not_counts(x: Array) -> Array:
 
 def softplus_and_logistic(theta: Array) -> tuple[Array, Array]:
     """log(1 + e^θ) and its derivative, from one exponential."""
-    if theta.size and theta.max() < 80:
+    if theta.size and theta.max() < LARGEST_EXPONENT:
         odds = np.exp(theta)
         softplus = np.log1p(odds)
         odds /= odds + 1
         return softplus, odds
     softplus = np.logaddexp(0, theta)
     return softplus, np.exp(theta - softplus)
+
+
+def logistic_slope(theta: Array) -> Array:
+    """p·(1 − p) at p = logistic(θ)."""
+    odds = np.abs(theta)
+    np.exp(np.negative(odds, out=odds), out=odds)
+    total = odds + 1
+    odds /= np.square(total, out=total)
+    return odds

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import expit, gammaln, log_ndtr, logit, ndtr, ndtri, xlogy
 
 from heterofuse._typing import Array, Tensor
-from heterofuse.families.base import Family, not_counts, softplus_and_logistic
+from heterofuse.families.base import LARGEST_EXPONENT, Family, logistic_slope, not_counts, softplus_and_logistic
 
 
 @dataclass(frozen=True)
@@ -40,9 +40,25 @@ class Binomial(Family):
         gradient -= x
         return loss, gradient
 
+    def total_and_gradient(self, x: Array, theta: Array, weights: Array | None) -> tuple[float, Array]:
+        if not theta.max() < LARGEST_EXPONENT:
+            return super().total_and_gradient(x, theta, weights)
+        # The same in fewer passes over memory, since this is where a fit of binary data spends its time.
+        linear = np.vecdot(x if weights is None else x * weights, theta)
+        gradient = np.exp(theta, out=theta)
+        softplus = gradient + 1
+        gradient /= softplus
+        np.log(softplus, out=softplus)
+        by_row = self.trials * np.vecdot(softplus, np.ones_like(x[0]) if weights is None else weights) - linear
+        if self.trials != 1:
+            gradient *= self.trials
+        gradient -= x
+        if weights is not None:
+            gradient *= weights
+        return float(by_row.sum(dtype=np.float64)), gradient
+
     def curvature(self, x: Array, theta: Array) -> Array:
-        odds = np.exp(-np.abs(theta))
-        return self.trials * odds / np.square(1 + odds)
+        return self.trials * logistic_slope(theta)
 
     @property
     def curvature_bound(self) -> float:
@@ -98,6 +114,7 @@ class Probit(Bernoulli):
     """Binary data with the probit link."""
 
     name = "probit"
+    total_and_gradient = Family.total_and_gradient
 
     def loss_and_gradient(self, x: Array, theta: Array) -> tuple[Array, Array]:
         sign = 2 * x - 1

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from heterofuse._typing import Array, Tensor
-from heterofuse.families.base import Family, not_counts, softplus_and_logistic
+from heterofuse.families.base import Family, logistic_slope, not_counts, softplus_and_logistic
 
 
 @dataclass(frozen=True)
@@ -95,8 +95,7 @@ class NegativeBinomial(Poisson):
 
     def curvature(self, x: Array, theta: Array) -> Array:
         shape = self._shape(theta.dtype)
-        odds = np.exp(-np.abs(theta - np.log(shape)))
-        return (x + shape) * odds / np.square(1 + odds)
+        return (x + shape) * logistic_slope(theta - np.log(shape))
 
     def constant(self, x: Array) -> Array:
         constant, counted = np.zeros_like(x), x > 0

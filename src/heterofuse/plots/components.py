@@ -69,7 +69,7 @@ def scores(
         points = np.column_stack([points, np.arange(len(points))])
     colours, markers, handles, names = _colours(ax, labels, len(points))
     support = model.score_support_[pair] if hasattr(model, "score_support_") else np.ones_like(points, bool)
-    supported = np.asarray(support).all(axis=1)
+    supported = np.asarray(np.all(support, axis=1))
     if draws is not None and len(pair) == 2:
         _ellipses(ax, draws, colours, supported, prob)
     elif draws is not None:

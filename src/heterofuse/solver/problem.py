@@ -35,7 +35,7 @@ class Factors:
     @property
     def alive(self) -> Array:
         """Whether each component has a loading that is not zero."""
-        return np.asarray(self.loadings.any(axis=0))
+        return np.asarray((self.loadings != 0).any(axis=0))
 
     def select(self, components: Array | slice) -> Factors:
         """Only these components."""
@@ -159,9 +159,16 @@ class Sweep:
         """Each chunk's rows and tiles."""
         return self.panel.chunks(self.blocks)
 
+    @cached_property
+    def compact(self) -> list[tuple[Array, Array]]:
+        """For each block, the rows of ``right`` that are not zero in it, and their values. Products skip the others."""
+        used = [np.flatnonzero((self.right[:, run] != 0).any(axis=1)) for run in self.runs]
+        return [(rows, self.right[rows, run]) for rows, run in zip(used, self.runs, strict=True)]
+
     def theta(self, rows: slice, block: int) -> Array:
         """A new array of Θ for these rows of a block."""
-        left, right = self.left[rows], self.right[:, self.runs[block]]
+        used, right = self.compact[block]
+        left = self.left[rows].take(used, axis=1)
         # BLAS is slow on an inner dimension of 1.
         theta = left * right if len(right) == 1 else left @ right
         if self.families[block].takes_size_factors:

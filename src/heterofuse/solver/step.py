@@ -66,10 +66,9 @@ def evaluate(problem: Problem, point: Factors, metric: Metric, multipliers: Arra
 
 def _pass(sweep: Sweep, anchor: Array, gains: Array) -> tuple[Array, Array, Array, Array]:
     n_terms = len(sweep.right) - anchor.shape[1]
-    losses, loadings = np.zeros(len(sweep.runs)), sweep.right[n_terms:]
-    # Blocks skip the components that are zero in them.
-    active = [np.flatnonzero(loadings[:, run].any(axis=1)) for run in sweep.runs]
-    compact = [loadings[used, run] for used, run in zip(active, sweep.runs, strict=True)]
+    losses = np.zeros(len(sweep.runs))
+    active = [used[used >= n_terms] - n_terms for used, _ in sweep.compact]
+    compact = [right[len(right) - len(own) :] for own, (_, right) in zip(active, sweep.compact, strict=True)]
     push, probe, total = np.zeros_like(anchor), sweep.left.copy(), None
     with np.errstate(over="ignore", invalid="ignore"):
         for rows, tiles in sweep:
@@ -131,7 +130,7 @@ def polar(matrix: Array) -> tuple[Array, Array]:
     """The orthonormal matrix nearest to ``matrix``, and the K that makes it ``matrix @ K``."""
     values, vectors = np.linalg.eigh(matrix.T @ matrix)
     if len(values) and values[0] < 1e-5 * values[-1]:
-        # Whitening twice: squaring the matrix has lost too many digits for once.
+        # Squaring the matrix has lost too many digits.
         _, singular, right = np.linalg.svd(np.linalg.qr(matrix, mode="r"))
         values, vectors = np.maximum(singular, 1e-150) ** 2, right.T
     whitener = (vectors / np.sqrt(values)) @ vectors.T

@@ -46,7 +46,9 @@ def agreement(first: Any, second: Any) -> pd.DataFrame:
 
 def _unit_columns(matrix: Array) -> Array:
     centred = matrix - matrix.mean(axis=0)
-    return centred / np.maximum(np.linalg.norm(centred, axis=0), 1e-300)
+    norms = np.linalg.norm(centred, axis=0)
+    # MOFA leaves the factors that it has switched off as rounding noise.
+    return centred / np.where(norms > 1e-8 * norms.max(initial=0), norms, np.inf)
 
 
 def stability(

@@ -112,11 +112,13 @@ def compare(
                 fitted, facts = _fit(method, train, given)
                 losses = _losses(fitted, train, test, judges) if holdout else dict.fromkeys(train, np.nan)
                 if hasattr(fitted, "scores_"):
-                    reference = fitted if reference is None else reference
-                    facts |= {
-                        "n_components": fitted.scores_.shape[1],
-                        "agreement": agreement(fitted, reference)["span"].mean(),
-                    }
+                    scores = (
+                        fitted.scores_.loc[:, fitted.structure_.any()]
+                        if hasattr(fitted, "structure_")
+                        else fitted.scores_
+                    )
+                    reference = scores if reference is None else reference
+                    facts |= {"n_components": scores.shape[1], "agreement": agreement(scores, reference)["span"].mean()}
                 if truth and hasattr(fitted, "structure_"):
                     facts["structure_rv"] = structure_recovery(truth, fitted)["rv"].mean()
             except Exception as error:  # whatever a method raises, the others still run
