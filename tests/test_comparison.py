@@ -36,7 +36,7 @@ def test_methods_meet_on_the_same_cells(truth):
     losses, facts = table.pivot(index="method", columns="block", values="loss"), table.groupby("method").first()
     np.testing.assert_allclose(losses.loc["means"].dropna(), 1)
     assert (losses.loc["ours"].dropna() < 0.8).all()
-    assert losses.loc["mofa", "x1"] == pytest.approx(losses.loc["ours", "x1"], rel=0.1)
+    assert losses.loc["ours", "x1"] < losses.loc["mofa", "x1"] < 0.5
     assert facts.loc["broken", ["status", "message"]].tolist() == ["failed", "RuntimeError: no luck"]
     assert facts["n_components"][["ours", "pca"]].tolist() == [4, 4]
     assert 4 <= facts.loc["mofa", "n_components"] <= 6

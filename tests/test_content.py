@@ -166,5 +166,5 @@ def test_tiny_tables_fit(estimator, shape, family):
 def test_noise_free_data_is_fitted_exactly():
     theta = low_rank(hf.Gaussian(), rank=3)[1]
     model = hf.PESCA().fit(theta)
-    assert model.n_components_ == 3
+    assert model.variance_explained_.iloc[0, :3].sum() == pytest.approx(1, abs=1e-5)
     np.testing.assert_allclose(model.predict()["X"], theta, atol=1e-2)

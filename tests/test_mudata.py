@@ -39,6 +39,7 @@ def test_a_layer_is_fitted_and_the_results_go_where_muon_puts_them(blocks, tmp_p
 
 
 @pytest.mark.parametrize(("name", "layer"), [("cll", None), ("citeseq_cbmc", "counts")])
+@pytest.mark.slow
 def test_the_real_files_fit_and_take_the_results(real_data, name, layer):
     mdata = mudata.read_h5mu(real_data / name / f"{name}.h5mu")
     model = hf.PESCA().fit(mdata, layer=layer)

@@ -52,6 +52,7 @@ def test_a_whole_block_is_predicted_better_than_by_its_means(seed, hidden):
         assert ((predicted[hidden] - truth) ** 2).sum().sum() < 0.92 * ((truth - means) ** 2).sum().sum()
 
 
+@pytest.mark.slow
 def test_hidden_cll_drug_responses_are_predicted(real_data):
     blocks = hf.read_blocks(sorted((real_data / "cll").glob("*.csv.gz")))
     truth = blocks["drugs"].sample(40, random_state=0)

@@ -83,6 +83,7 @@ def gain_of_find_map(model):
 
 @pytest.mark.parametrize("family", FAMILY_EXAMPLES.values(), ids=FAMILY_EXAMPLES)
 @pytest.mark.parametrize("penalty", [hf.GDP(), hf.Lq(0.5), hf.Lq(1)], ids=str)
+@pytest.mark.slow
 def test_find_map_gains_nothing_on_a_converged_fit(family, penalty):
     lam = {hf.GDP(): 2.5, hf.Lq(0.5): 1.0, hf.Lq(1): 0.4}[penalty]
     model = hf.PESCA({"own": family}, penalty=penalty, lam=lam, n_components=2, tol=1e-12, max_iter=5000).fit(

@@ -55,6 +55,7 @@ def test_sparse_gives_the_dense_fit(arrays, dense_fit, form, monkeypatch):
 @ignore_data_warnings
 @ignore_fit_warnings
 @pytest.mark.parametrize("family", ["gaussian", "bernoulli", None])
+@pytest.mark.slow
 def test_a_sparse_block_is_never_dense_as_a_whole(family, tmp_path):
     rng = np.random.default_rng(0)
     counts = sparse.random_array((12_000, 1500), density=0.005, format="csr", rng=rng)

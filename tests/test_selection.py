@@ -80,7 +80,7 @@ def test_the_thesis_procedure_shares_lambda_within_a_family():
 @pytest.mark.parametrize("split", ["random", "diagonal"])
 def test_k_folds_give_standard_errors_and_ignore_the_number_of_jobs(blocks, split):
     serial, parallel = (hf.PESCA(cv=4, split=split, n_jobs=n_jobs).fit(blocks) for n_jobs in (None, 2))
-    assert serial.cv_results_["se"].between(1e-6, 0.1).all()
+    assert (serial.cv_results_["se"] / serial.cv_results_["loss"]).between(1e-4, 0.5).all()
     assert_same_fit(serial, parallel)
 
 

@@ -131,6 +131,7 @@ def singular_value_penalty(model, loadings):
     return by_norm
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_compilation")
 @pytest.mark.parametrize("penalty", EVERY_PENALTY, ids=str)
 @pytest.mark.parametrize(

@@ -63,7 +63,7 @@ def empty_fit(prepared: Prepared, families: Sequence[Family]) -> Fit:
 
 
 def labelled_fit(prepared: Prepared, solution: Solution, lams: Sequence[float]) -> Fit:
-    """The record of a solution, with components by falling variance explained and loadings skewed positive."""
+    """The record of a solution, with components by falling variance explained and scores skewed positive."""
     problem, point, names = solution.problem, solution.point, prepared.layout.names
     shares, totals = zip(
         *(
@@ -74,7 +74,7 @@ def labelled_fit(prepared: Prepared, solution: Solution, lams: Sequence[float]) 
     )
     n_effects = problem.basis.shape[1] - 1
     order = np.argsort(-np.sum(shares, axis=0)[n_effects:], kind="stable")
-    signs = np.where(np.sum(point.loadings.astype(float) ** 3, axis=0) < 0, -1, 1)
+    signs = np.where(np.sum(point.scores**3, axis=0) < 0, -1, 1)
     point = point.rotate(np.diag(signs)[:, order])
     fit = empty_fit(prepared, problem.families).with_point(point)
     blocks = dict(fit.blocks)
