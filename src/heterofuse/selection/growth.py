@@ -31,6 +31,7 @@ from heterofuse.solver.start import (
 WARM_LEVEL = 0.45  # weak enough to remove no real group, strong enough to orient the components
 WARM_ITERATIONS = 6
 ROUNDS = 3  # weak components show only once the strong ones are out of the residuals
+TOWERING = 100  # times the noise edge
 RARE = 0.1
 MOST_NEW = 30  # from one block in one round
 LEAST_NOISE = 0.6  # of the variance that the model expects, so that an overfitted residual does not pass for signal
@@ -151,6 +152,9 @@ def _candidates(problem: Problem, point: Factors, floors: Array, room: int, rng:
             clear = np.minimum.accumulate(spectrum.prominence(alone, own.alive.sum(), LEAST_NOISE)) > 1
             # Outside Gaussian blocks, a linear look at the residuals understates a component.
             heights = clear * (heights if isinstance(problem.families[block], Gaussian) else np.maximum(heights, 1))
+        if len(heights) and spectrum.values[0] > TOWERING * edge:
+            # Held-out cells scatter such a component into artefacts that a fit would never let go of.
+            heights = heights * (spectrum.values > 0.4 * spectrum.values[0])
         found.append((spectrum.vectors * heights)[:, heights >= 1])
     vectors, values, _ = np.linalg.svd(np.hstack(found), full_matrices=False)
     # What several blocks found counts once: the difference between their versions is small.

@@ -66,7 +66,7 @@ class Curvature:
     def metric(self, point: Factors) -> Metric:
         """The surrogate to use at ``point``."""
         if not self.adapts:
-            return Metric(self.bounds)
+            return Metric(self.bounds, damped=self.accelerate)
         steepness = MARGIN * self.caution
         features = np.minimum(steepness * np.maximum(self.by_feature, 1e-2 / len(self.by_score)), self.bounds)
         features[self.quadratic] = self.bounds[self.quadratic]

@@ -21,11 +21,12 @@ class Metric:
     """The curvature of the quadratic surrogate.
 
     ``features`` is D. ``gains`` (samples × components) lengthens the step of a score that the data
-    pin down less than D supposes, and shortens the others; None is the thesis's step.
+    pin down less than D supposes, and shortens the others; None is the thesis's step, which is also not ``damped``.
     """
 
     features: Array
     gains: Array | None = None
+    damped: bool = True
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ def evaluate(problem: Problem, point: Factors, metric: Metric, multipliers: Arra
     dtype, scores = problem.data.dtype, point.scores
     gram = ((point.loadings.T * metric.features) @ point.loadings).astype(float)
     # A touch of proximal damping keeps P of full rank when loadings are collinear.
-    gram[np.diag_indices_from(gram)] *= 1 + (1e-4 if dtype == np.float32 else 1e-12)
+    gram[np.diag_indices_from(gram)] *= 1 + (1e-4 if dtype == np.float32 else 1e-7 if metric.damped else 1e-12)
     anchor, gains = scores @ gram, np.ones((len(scores), 1))
     if metric.gains is not None and multipliers is not None:
         # Scaling G·B − A·Λ, which vanishes at a stationary point, leaves the stationary points alone.
