@@ -67,7 +67,9 @@ def log_likelihood(family, x, theta):
 
 def assert_same_fit(first, second, atol=0.0):
     """The same structure and Θ, whatever the order of blocks, samples and features."""
-    pd.testing.assert_frame_equal(first.structure_, second.structure_.loc[first.structure_.index], check_index_type=False, check_column_type=False)
+    pd.testing.assert_frame_equal(
+        first.structure_, second.structure_.loc[first.structure_.index], check_index_type=False, check_column_type=False
+    )
     others = second.predict(kind="link")
     for name, theta in first.predict(kind="link").items():
         np.testing.assert_allclose(others[name].loc[theta.index, theta.columns], theta, atol=atol + 1e-12, rtol=1e-12)

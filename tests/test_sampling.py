@@ -29,7 +29,10 @@ def study():
     return truth, blocks, hf.PESCA().fit(blocks)
 
 
-@pytest.fixture(scope="module", params=["laplace", pytest.param("pymc", marks=pytest.mark.slow), pytest.param("nutpie", marks=pytest.mark.slow)])
+@pytest.fixture(
+    scope="module",
+    params=["laplace", pytest.param("pymc", marks=pytest.mark.slow), pytest.param("nutpie", marks=pytest.mark.slow)],
+)
 def result(study, request):
     method = {"method": "laplace"} if request.param == "laplace" else {"sampler": request.param}
     return study[2].sample(draws=200, tune=200, random_seed=0, **method, **EVERYTHING)

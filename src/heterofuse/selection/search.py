@@ -16,7 +16,7 @@ from heterofuse.solver.problem import Factors
 STEP = 1.14  # between levels, which is 1.3 between λ for GDP
 LOWEST_LEVEL = 0.5
 LOWEST_SOFT_LEVEL = 0.45
-CLEAR_OF_NOISE = 1.25
+CLEAR_OF_NOISE = 1.25  # below this level, heavy tails and unfinished fits can give a curve a false dip
 PATIENCE = 2  # steps past the best
 MOST_STEPS = 40
 MARKUP = 15.0
@@ -52,15 +52,20 @@ def search_by_run(validation: Validation, report: Report) -> Selection:
     validation.grow(lams)
     trials: list[Trial] = []
     climbing = np.ones(len(ladders), bool)
-    # Heavy tails can give a Gaussian block's curve a false dip while it still holds noise.
-    furthest = np.where(validation.gaussian, CLEAR_OF_NOISE, 0)
     while climbing.any() and len(trials) < MOST_STEPS:
-        trials.append(validation.try_lams(lams, climbing))
+        trial = validation.try_lams(lams, climbing)
+        # A block that predicts worse than its null model has components of its own that are noise. Raising λ
+        # until they go would take its shared components first.
+        harmed = climbing & (trial.loss > 1 + 2 * SLACK) & (trial.distinct > 0) & (trial.groups > trial.distinct)
+        if harmed.any():
+            validation.drop_distinct(harmed)
+            trial = validation.try_lams(lams, climbing)
+        trials.append(trial)
         report("Choosing λ")
         losses = _expected_losses(trials)
         best = losses.argmin(axis=0)
         # A block that has not yet beaten its null model climbs until it is empty.
-        past_best = (len(trials) - 1 - best >= PATIENCE) & (losses.min(axis=0) < 1) & (levels > furthest)
+        past_best = (len(trials) - 1 - best >= PATIENCE) & (losses.min(axis=0) < 1) & (levels > CLEAR_OF_NOISE)
         climbing = climbing & (trials[-1].groups > 0) & ~past_best
         levels = levels * np.where((trials[-1].growth > FAR_FROM_SETTLED) & (levels < 0.8), STEP**2, STEP)
         lams = np.array(

@@ -78,14 +78,14 @@ class Validation:
         # Counts are judged by the Poisson deviance, which is about the mean alone: a large dispersion
         # would forgive wild predictions.
         judges = [Poisson() if isinstance(family, Poisson) else family for family in problem.families]
-        self.gaussian = np.array([isinstance(problem.families[blocks[0]], Gaussian) for blocks in self.blocks])
+        gaussian = np.array([isinstance(problem.families[blocks[0]], Gaussian) for blocks in self.blocks])
         self.folds = []
         for index in range(plan.folds):
             train, test = split(problem, assignment, index)
             train, point = plan.growth.null(with_size_factors(train, plan.sized))
             test = replace(test.with_families(judges), exposures=train.exposures)
             share = np.hstack(train.counts).sum() / np.hstack(problem.counts).sum()
-            self.folds.append(_Fold(train, test, point, np.where(self.gaussian | plan.rescale, share, 1.0)))
+            self.folds.append(_Fold(train, test, point, np.where(gaussian | plan.rescale, share, 1.0)))
         self.null = np.maximum([self._by_run(fold.held_out()) for fold in self.folds], 1e-300)
         self.ladders: list[Ladder] = ladders(self.folds[0].train, prior, self.folds[0].point)
 
@@ -126,6 +126,12 @@ class Validation:
             self.folds[0].point,
             varied.copy(),
         )
+
+    def drop_distinct(self, runs: Array) -> None:
+        """Remove from every fold the components that are in one of these runs alone."""
+        for fold in self.folds:
+            structure = fold.point.structure(self.prior.runs)
+            fold.point = fold.point.select(np.flatnonzero((structure.sum(axis=0) > 1) | ~structure[runs].any(axis=0)))
 
     def _run(self, jobs: list[Any]) -> list[Any]:
         return list(Parallel(n_jobs=self.plan.n_jobs if len(jobs) > 1 else 1, prefer="threads")(jobs))
