@@ -145,9 +145,10 @@ def _ellipses(ax: Axes, draws: Array, colours: Array, supported: Array, prob: fl
     heights, widths = (2 * np.sqrt(-2 * np.log(1 - prob) * np.maximum(variances, 0))).T
     angles = np.degrees(np.arctan2(directions[:, 1, 1], directions[:, 0, 1]))
     shapes = EllipseCollection(widths, heights, angles, units="xy", offsets=means, offset_transform=ax.transData)
-    # The wide ellipses of scores with no data are faint outlines, or they would hide the rest.
+    # The wide ellipses of scores with no data are only outlines, or they would hide the rest.
+    outline = float(np.clip(6 / max(1, np.sum(~supported)), 0.15, 0.8))
     faces, edges = (
-        np.column_stack([colours[:, :3], np.where(supported, *alphas)]) for alphas in ((0.1, 0), (0.4, 0.12))
+        np.column_stack([colours[:, :3], np.where(supported, *alphas)]) for alphas in ((0.1, 0), (0.4, outline))
     )
     shapes.set(facecolor=faces, edgecolor=edges, linewidth=0.5)
     ax.add_collection(shapes)
