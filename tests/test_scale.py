@@ -69,7 +69,8 @@ def test_a_sparse_block_is_never_dense_as_a_whole(family, tmp_path):
     assert hf.load(tmp_path / "fit.nc").predict(samples=slice(10))["X"].shape == (10, 1500)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 1.5 * 12_000 * 1500  # bytes: a boolean mask alone would take two thirds of this
+    # A float32 copy would take 4 bytes a cell, and a mask 1. The noise of a Gaussian block needs 40 columns of scores.
+    assert peak / (12_000 * 1500) < (2.5 if family == "gaussian" else 1.5)
 
 
 def test_dask_arrays_with_no_client_give_the_dense_fit(arrays, dense_fit):
