@@ -117,7 +117,8 @@ def gsca_speed(offsets):
     blocks = hf.simulate_gsca(offsets=offsets).blocks
     lam, rows = hf.GSCA().fit(blocks).lam_, {}
     for name, accelerate in (("plain, full SVD", False), ("accelerated", True)):
-        model, seconds = timed(hf.GSCA(lam=lam, accelerate=accelerate, tol=1e-8, max_iter=50_000).fit, blocks)
+        model = hf.GSCA(lam=lam, accelerate=accelerate, tol=1e-8, max_iter=50_000)
+        seconds = min(timed(model.fit, blocks)[1] for _ in range(3))
         rows[name] = {
             "iterations": model.n_iter_,
             "seconds": seconds,

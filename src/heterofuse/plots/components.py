@@ -93,6 +93,7 @@ def scores(
             [*handles, Line2D([], [], marker="o", ls="", color="grey", fillstyle="none")],
             [*names, "score has no data"],
         )
+    ax.locator_params(nbins=6)
     if handles:
         legend(ax, handles, names, None if labels is None or is_continuous(labels) else labels.name)
     ax.set(

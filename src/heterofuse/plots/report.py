@@ -101,7 +101,7 @@ def _sections(
     if model.covariate_variance_explained_.shape[1]:
         yield f"<h3>Covariates</h3>{_table(model.covariate_variance_explained_.map('{:.1%}'.format))}"
     if truth is not None:
-        yield f"<h3>Beside the simulation's truth</h3>{_table(truth.round(3).astype(object).fillna('·'))}"
+        yield f"<h3>Beside the simulation's truth</h3>{_table(truth.map(_figure))}"
     if posterior is not None:
         yield from _uncertainty(model, posterior, facts)
     if len(components):
@@ -175,6 +175,10 @@ def _components(model: Model, labels: pd.DataFrame | None, color: str | None, po
                 posterior=posterior,
                 alt=f"Loadings of {component} in {block}",
             )
+
+
+def _figure(value: float) -> str:
+    return "·" if pd.isna(value) else f"{value:.3g}"
 
 
 def _table(frame: pd.DataFrame) -> str:
