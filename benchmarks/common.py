@@ -1,13 +1,17 @@
 """What the benchmarks share."""
 
+import contextlib
 import os
 import platform
+import resource
 import sys
+import threading
 import time
 import warnings
 from pathlib import Path
 
 import pandas as pd
+import psutil
 
 import heterofuse as hf
 
@@ -28,6 +32,26 @@ def timed(function, *arguments, **options):
     """The result of a call, and its seconds."""
     began = time.perf_counter()
     return function(*arguments, **options), time.perf_counter() - began
+
+
+class PeakMemory(threading.Thread):
+    """The most resident memory that this process and its children hold together, within a ``with`` block."""
+
+    def __enter__(self):
+        self.bytes, self.done = 0, threading.Event()
+        self.start()
+        return self
+
+    def run(self):
+        own = psutil.Process()
+        while not self.done.wait(0.25):
+            with contextlib.suppress(psutil.NoSuchProcess):
+                self.bytes = max(self.bytes, sum(each.memory_info().rss for each in [own, *own.children(True)]))
+
+    def __exit__(self, *_):
+        self.done.set()
+        self.join()
+        self.bytes = max(self.bytes, 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
 
 
 def show(title, table):

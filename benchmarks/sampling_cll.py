@@ -1,27 +1,27 @@
 """Time, memory and efficiency of sampling on the CLL data, and the cost of one gradient."""
 
 import argparse
-import resource
 
 import numpy as np
 import pandas as pd
 
 import heterofuse as hf
-from common import conclude, read_set, show, timed
+from common import PeakMemory, conclude, read_set, show, timed
 from heterofuse.bayes.compat import quietly
-from heterofuse.bayes.model import build_fast_model
-from heterofuse.bayes.parameters import Parameters
+from heterofuse.bayes.nuts.density import Density
 
 
 def gradient_milliseconds(model):
     """Of the model that users get, and of the one that NUTS runs."""
-    models = {
-        "to_pymc()": model.to_pymc(),
-        "sample()": build_fast_model(Parameters(model._target("selected", False, None)), True),
+    pymc_model, density = model.to_pymc(), Density(model._target("selected", False, None))
+    start = pymc_model.initial_point()
+    cases = {
+        "to_pymc()": (pymc_model.compile_dlogp(), start, sum(values.size for values in start.values())),
+        "sample()": (density, np.random.default_rng(0).normal(size=density.size), density.size),
     }
-    for name, pymc_model in models.items():
-        gradient, point = pymc_model.compile_dlogp(), pymc_model.initial_point()
-        yield {"model": name, "ms a gradient": 1000 * np.median([timed(gradient, point)[1] for _ in range(30)])}
+    for name, (gradient, point, size) in cases.items():
+        seconds = np.median([timed(gradient, point)[1] for _ in range(100)])
+        yield {"model": name, "variables": size, "ms a gradient": 1000 * seconds}
 
 
 def main():
@@ -36,21 +36,16 @@ def main():
     if arguments.what == "gradient":
         with quietly():
             return show("One gradient on CLL", pd.DataFrame(gradient_milliseconds(model)))
-    result, seconds = timed(
-        model.sample,
-        arguments.draws,
-        arguments.tune,
-        method=arguments.what,
-        max_treedepth=arguments.max_treedepth,
-        sampler=arguments.sampler,
-        random_seed=0,
-    )
-    gigabytes, facts = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6, result.posterior.attrs
+    options = {"method": arguments.what, "max_treedepth": arguments.max_treedepth, "sampler": arguments.sampler}
+    with PeakMemory() as memory:
+        result, seconds = timed(model.sample, arguments.draws, arguments.tune, random_seed=0, **options)
+    gigabytes, facts = memory.bytes / 1e9, result.posterior.attrs
     row = {"method": facts["method"], "components": model.n_components_, "seconds": seconds, "peak GB": gigabytes}
     if arguments.what == "nuts":
         row |= {key: facts[key] for key in ("divergences", "max_rhat", "min_ess", "median_ess")}
         row |= {
             "steps a draw": float(result.sample_stats["n_steps"].mean()),
+            "min ESS/s": facts["min_ess"] / seconds,
             "median ESS/s": facts["median_ess"] / seconds,
         }
     show(f"CLL, 2 chains of {arguments.draws} draws", pd.DataFrame([row]))

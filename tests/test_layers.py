@@ -22,7 +22,7 @@ def test_imports_run_one_way():
         (path.name, layer)
         for path in files
         for layer in layers_imported_by(path)
-        if ORDER.index(layer) > ORDER.index(path.parent.name)
+        if ORDER.index(layer) > ORDER.index(path.relative_to(PACKAGE).parts[0])
     ]
     assert len(files) > 50
     assert upward == []

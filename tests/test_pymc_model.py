@@ -1,13 +1,9 @@
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytest
-from scipy.optimize import approx_fprime
 
 import heterofuse as hf
 from helpers import FAMILY_EXAMPLES, ignore_data_warnings, ignore_fit_warnings, log_likelihood, low_rank, mixed_truth
-from heterofuse.bayes.model import build_fast_model
-from heterofuse.bayes.parameters import Parameters
 from heterofuse.penalties import PENALTIES, SPARSITIES
 
 pytestmark = [ignore_fit_warnings, ignore_data_warnings, pytest.mark.usefixtures("no_compilation")]
@@ -140,35 +136,6 @@ def test_prior_draws_exist_only_where_the_prior_is_proper(blocks):
     for lam, options, message in ((6.0, {"offset_sd": 1.0}, "gdp prior .* improper"), (12.0, {}, "offset_sd")):
         with hf.PESCA(lam=lam).fit(data).to_pymc(**options), pytest.raises(ValueError, match=message):
             pm.sample_prior_predictive(1)
-
-
-@pytest.mark.parametrize("solver_likelihood", [True, False])
-def test_the_samplers_model_is_the_same_posterior(blocks, solver_likelihood):
-    blocks["x2"] = blocks["x2"].iloc[5:].mask(np.eye(75, 90, dtype=bool))
-    covariates = pd.DataFrame({"age": np.linspace(20, 60, 80)}, blocks["x1"].index)
-    model = hf.PESCA(size_factors=True).fit(blocks, covariates=covariates)
-    target = model._target("selected", True, 2.0)
-    target.__dict__["problem"] = target.fit.problem(np.float64)
-    parameters, ordinary = Parameters(target), model.to_pymc(sample_dispersion=True, offset_sd=2.0).compile_logp()
-    fast, turning, differences = build_fast_model(parameters, solver_likelihood), parameters.turning, []
-    logp = fast.compile_logp()
-    for rng in np.random.default_rng(0).spawn(3):
-        standard = {name: rng.normal(size=value.shape) for name, value in fast.initial_point().items()}
-        values = {each.name: each.mode + each.width * standard[each.name] for each in parameters.all}
-        draw, angles = parameters.to_draw(standard).point, turning.width * standard["angles"]
-        turned = parameters.turned(draw.scores, values, angles, np)[1]
-        basis = target.problem.basis
-        along = basis @ (basis.T @ values["raw_scores"])
-        centred = values["raw_scores"] - along
-        turned["raw_scores"] = draw.scores @ np.linalg.cholesky(centred.T @ centred).T + along
-        differences.append(logp(standard) - turning.logp(angles, draw.scores, np) - ordinary(turned))
-    assert np.ptp(differences) < 1e-6
-
-    def along_angles(angles):
-        return logp(standard | {"angles": angles})
-
-    gradient = fast.compile_dlogp([fast["angles"]])(standard)
-    np.testing.assert_allclose(gradient, approx_fprime(standard["angles"], along_angles, 1e-6), rtol=1e-3, atol=0.01)
 
 
 def test_a_wide_block_that_some_samples_lack_keeps_a_proper_posterior():

@@ -68,7 +68,8 @@ def test_intervals_cover_the_truth(study, result):
         )
     assert result.posterior["dispersion_x1"].mean() == pytest.approx(1e4, rel=0.12)
     if "sample_stats" in result:
-        assert result.posterior.attrs["max_rhat"] < 1.15
+        assert result.posterior.attrs["max_rhat"] < 1.1
+        assert result.posterior.attrs["divergences"] == 0
 
 
 def test_scores_with_no_data_have_wide_intervals(result):
@@ -181,10 +182,10 @@ def test_a_short_run_raises_the_warnings():
 
 
 def test_nutpie_is_the_default_when_installed(study, monkeypatch):
-    from heterofuse.bayes import nuts
+    from heterofuse.bayes.nuts import samplers
 
     assert find_spec("nutpie")
-    monkeypatch.setattr(nuts, "_nutpie", lambda *_: 1 / 0)
+    monkeypatch.setattr(samplers, "by_nutpie", lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         study[2].sample()
 

@@ -14,10 +14,7 @@ from heterofuse.data.atomic import PathLike, atomic_path
 NOISE = (
     r"\s*ArviZ is undergoing",
     "PyTensor could not link to a BLAS",  # the matrix products here go through NumPy's
-    "Numba will use object mode",
-    "Cannot cache compiled function",
-    r".*BlockLoss.*(grad|pullback)",
-    r"Loop fusion failed",
+    r".*LogDensity.*(grad|pullback)",
 )
 
 

@@ -1,4 +1,4 @@
-"""The posterior as PyMC models: an ordinary one for users, and an equivalent one that NUTS runs faster."""
+"""The posterior as an ordinary PyMC model."""
 
 from __future__ import annotations
 
@@ -8,15 +8,12 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from scipy.special import digamma
 
 from heterofuse._typing import Array, Tensor
-from heterofuse.bayes.likelihood import BlockLoss
-from heterofuse.bayes.parameters import ANGLES, RAW_SCORES, Parameter, Parameters, gram_root
+from heterofuse.bayes.lacking import walls_of
+from heterofuse.bayes.parameters import RAW_SCORES, Parameter, Parameters, gram_root
 from heterofuse.bayes.target import Part, Target
 from heterofuse.families import Gaussian
-
-WALL = 0.02  # how far, in a component's sum of squares, the samples without a block may pass their fair share
 
 
 def build_model(target: Target) -> Any:
@@ -34,45 +31,13 @@ def build_model(target: Target) -> Any:
             pm.Deterministic(
                 "scores", pt.set_subtensor(everyone[fit.layout.order], scores), dims=("sample", "component")
             )
+        for wall in walls_of(target):
+            pm.Potential(f"lacking_{wall.key}", -wall.value(scores[wall.lacking][:, wall.active], pt))
         for part in target.parts():
-            _keep_proper(target, part, scores)
             effects, loadings, active = parameters.block_tensors(values, part)
             _in_data_units(target, part, effects, loadings, active)
             left, right = _factors(target, scores, effects, loadings, active)
             _observe(target, part, left, right, values.get(f"log_noise_{part.key}"))
-    return model
-
-
-def build_fast_model(parameters: Parameters, solver_likelihood: bool) -> Any:
-    """The same posterior for NUTS: in variables of mode 0 and width about 1, with explicit rotations.
-
-    With ``solver_likelihood``, the solver's pass over the data stands in for the observed variables.
-    """
-    target, turning = parameters.target, parameters.turning
-    with pm.Model() as model:
-        values = {
-            each.name: each.mode + each.width * pm.Flat(each.name, shape=each.mode.shape) for each in parameters.all
-        }
-        scores, logp = _orthonormal(target, values), 0.0
-        if len(turning.width):
-            angles = turning.width * pm.Flat(ANGLES, shape=len(turning.width))
-            scores, values = parameters.turned(scores, values, angles, pt)
-            logp += turning.logp(angles, scores, pt)
-        logp += sum(each.logp(values[each.name]) for each in parameters.all)
-        for part in target.parts():
-            _keep_proper(target, part, scores)
-            left, right = _factors(target, scores, *parameters.block_tensors(values, part))
-            log_noise = values.get(f"log_noise_{part.key}")
-            if not solver_likelihood:
-                kind, arguments, data, _ = _likelihood(target, part, left, right, log_noise)
-                logp += pm.logp(kind.dist(**arguments), data).sum()
-                continue
-            loss = BlockLoss(target.problem.only(part.index_))(left, right)[0]
-            if log_noise is not None:
-                loss = loss * pt.exp(-log_noise) + target.problem.counts[part.index_].sum() / 2 * log_noise
-            logp -= loss
-        pm.Potential("density", logp)
-    model.check_bounds = False
     return model
 
 
@@ -106,43 +71,6 @@ def _orthonormal(target: Target, values: Mapping[str, Tensor]) -> Tensor:
         return None
     centred, root = gram_root(values[RAW_SCORES], target.problem.basis)
     return pt.dot(centred, pt.linalg.solve_triangular(root, np.eye(target.point.rank), lower=True).T)
-
-
-def _keep_proper(target: Target, part: Part, scores: Tensor) -> None:
-    """Stop a wide block's components from draining into the samples that lack the block.
-
-    Scaling the other samples' scores by 1/t and the J loadings by t leaves Θ alone, and the posterior mass
-    then goes as t^(J − c − n). Where that would diverge, those samples are held to about the share of each
-    component that they have under the uniform prior. The term is zero around the fit.
-    """
-    lacking = np.flatnonzero(target.problem.cells_by_sample[:, part.index_] == 0)
-    n, active = len(target.problem.basis), target.active(part.run)
-    if not len(lacking) or not len(active) or len(target.prior.runs) < len(target.fit.blocks):
-        return
-    n_having, force = n - len(lacking), _volume_force(target, part)
-    if force <= n_having / 2:
-        return
-
-    def drained(own: Tensor, xp: Any) -> tuple[Tensor, Tensor]:
-        gram = xp.eye(len(active)) - xp.dot(own.T, own)
-        return 1 - xp.diagonal(gram), -2 * xp.sum(
-            xp.log(xp.diagonal(xp.linalg.cholesky(gram + 1e-9 * xp.eye(len(active)))))
-        )
-
-    at_fit, now = drained(target.point.scores[lacking][:, active], np), drained(scores[lacking][:, active], pt)
-    steps = np.arange(len(active))
-    fair = len(lacking) / n, np.sum(digamma((n - steps) / 2) - digamma(np.maximum(n_having - steps, 1) / 2))
-    excess = [
-        pt.maximum(value - np.maximum(fitted, share), 0) for value, fitted, share in zip(now, at_fit, fair, strict=True)
-    ]
-    pm.Potential(f"lacking_{part.key}", -force / (4 * WALL) * (pt.sum(excess[0] ** 2) + excess[1] ** 2 / len(active)))
-
-
-def _volume_force(target: Target, part: Part) -> float:
-    """J − c: how much faster the volume of a component's loadings grows with their size than the prior falls."""
-    prior, loadings = target.prior, target.point.loadings[part.run]
-    low, high = (prior.sparsity.value(t * loadings, prior.function, prior.strengths[part.index_]) for t in (1, np.e))
-    return float((target.free[part.run].sum() - (high - low)) / len(target.active(part.run)))
 
 
 def _factors(target: Target, scores: Tensor, effects: Tensor, loadings: Tensor, active: Array) -> tuple[Tensor, Tensor]:

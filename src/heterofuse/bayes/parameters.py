@@ -1,4 +1,4 @@
-"""The free parameters of the posterior: their modes, rough widths, priors and prior draws."""
+"""The free parameters of the posterior: their modes, priors and prior draws."""
 
 from __future__ import annotations
 
@@ -12,39 +12,32 @@ import pytensor.tensor as pt
 from scipy.stats import wishart
 
 from heterofuse._typing import Array, Tensor
-from heterofuse.bayes.target import Draw, Part, Target
-from heterofuse.bayes.turning import Turning
+from heterofuse.bayes.target import Part, Target
 from heterofuse.penalties.density import LoadingDensity
-from heterofuse.solver.curvature import loading_curvatures, score_curvatures
-from heterofuse.solver.problem import Factors
+from heterofuse.solver.curvature import score_curvatures
 
 RAW_SCORES = "raw_scores"
-ANGLES = "angles"
 OFF_ZERO = 1e-12  # where a freed loading starts, since some penalties have no gradient at zero
 
 
 @dataclass(frozen=True)
 class Parameter:
-    """``coords`` names its axes. ``width`` is a rough posterior standard deviation. ``draw`` takes a generator,
-    or is the reason why the prior has no draws.
-    """
+    """``coords`` names its axes. ``draw`` takes a generator, or is the reason why the prior has no draws."""
 
     name: str
     coords: dict[str, Any]
     mode: Array
-    width: Array
     logp: Callable[[Tensor], Tensor]
     draw: Callable[[np.random.Generator], Array] | str
 
 
 class Parameters:
-    """Every parameter of a target, and the map from their values to the solver's factors."""
+    """Every parameter of a target, and each block's share of them."""
 
     def __init__(self, target: Target) -> None:
         self.target, self.n_terms = target, target.problem.basis.shape[1]
         self.unmix = np.linalg.inv(target.fit.design.factored[1]).T
         point = target.point.astype(target.problem.data.dtype)
-        self.curvature = loading_curvatures(target.problem, point).astype(float)
         self.all = [self._scores(score_curvatures(target.problem, point))] if point.rank else []
         self.loading_names: dict[int, str] = {}
         for index, run in enumerate(target.prior.runs):
@@ -53,8 +46,6 @@ class Parameters:
                 self.loading_names[index] = self.all[-1].name
         for part in target.parts():
             self.all += self._of_block(part)
-        score_widths = self.all[0].width / np.sqrt(len(point.scores)) if point.rank else point.scores
-        self.turning = Turning(target, self.curvature[:, self.n_terms :], score_widths)
 
     def _features(self, part: Part) -> dict[str, object]:
         return {f"fitted_feature_{part.key}": self.target.fit.layout.blocks[part.name].features[part.columns]}
@@ -67,8 +58,7 @@ class Parameters:
         """
         fit, basis = self.target.fit, self.target.problem.basis
         n, rank = curvature.shape
-        precision = curvature / n + 1
-        tightness = float(np.exp(np.log(precision).mean()))
+        tightness = float(np.exp(np.log1p(curvature / n).mean()))
 
         def logp(raw: Tensor) -> Tensor:
             log_determinant = 2 * pt.sum(pt.log(pt.diagonal(gram_root(raw, basis)[1] / np.sqrt(n))))
@@ -81,7 +71,7 @@ class Parameters:
             return (orthonormalise(normal, basis) @ np.linalg.cholesky(gram).T + along) / np.sqrt(tightness)
 
         coords: dict[str, object] = {"fitted_sample": fit.layout.samples[fit.layout.order], "component": fit.components}
-        return Parameter(RAW_SCORES, coords, np.sqrt(n) * self.target.point.scores, precision**-0.5, logp, draw)
+        return Parameter(RAW_SCORES, coords, np.sqrt(n) * self.target.point.scores, logp, draw)
 
     def _loadings(self, run: slice, strength: float) -> Parameter:
         """A matrix over the active components or, if some of its entries are zero, the vector of the others."""
@@ -99,14 +89,12 @@ class Parameters:
             return matrix if free.all() else matrix[free]
 
         mode = target.point.loadings[run][:, active]
-        precision = (self.curvature[run, self.n_terms :] + target.ridge[run])[:, active]
         coords = self._features(parts[0]) if suffix else {"fitted_feature": np.arange(len(free))}
         coords[f"active_component{suffix}"] = target.fit.components[active]
         return Parameter(
             f"free_loadings{suffix}",
             coords if free.all() else {f"nonzero_loading{suffix}": np.arange(free.sum())},
             pack(np.where(mode == 0, OFF_ZERO, mode)),
-            pack(precision**-0.5),
             logp,
             density.obstacle() or (lambda rng: pack(density.draw(rng))),
         )
@@ -114,9 +102,8 @@ class Parameters:
     def _of_block(self, part: Part) -> list[Parameter]:
         target = self.target
         effects = target.point.effects[part.run] @ self.unmix
-        widths = np.sqrt((1 / np.maximum(self.curvature[part.run, : self.n_terms], 1e-3)) @ self.unmix**2)
         features = self._features(part)
-        offsets = partial(Parameter, f"free_offsets_{part.key}", features, effects[:, 0], widths[:, 0])
+        offsets = partial(Parameter, f"free_offsets_{part.key}", features, effects[:, 0])
         if target.offset_sd is None:
             found = [offsets(_flat, "their prior is flat, which is improper; pass offset_sd for a proper one")]
         else:
@@ -128,11 +115,10 @@ class Parameters:
         if self.n_terms > 1:
             coords = features | {"covariate": target.fit.design.columns}
             why = "the effects of covariates have a flat prior, which is improper"
-            found.append(Parameter(f"free_effects_{part.key}", coords, effects[:, 1:], widths[:, 1:], _flat, why))
+            found.append(Parameter(f"free_effects_{part.key}", coords, effects[:, 1:], _flat, why))
         if target.sample_dispersion and part.fitted.gaussian:
-            width = np.sqrt(2 / target.problem.counts[part.index_].sum())
             why = "its log-uniform prior is improper; leave sample_dispersion off"
-            found.append(Parameter(f"log_noise_{part.key}", {}, np.zeros(()), np.asarray(width), _flat, why))
+            found.append(Parameter(f"log_noise_{part.key}", {}, np.zeros(()), _flat, why))
         return found
 
     def block_tensors(self, values: Mapping[str, Tensor], part: Part) -> tuple[Tensor, Tensor, Array]:
@@ -140,43 +126,14 @@ class Parameters:
         effects = values[f"free_offsets_{part.key}"][:, None]
         if self.n_terms > 1:
             effects = pt.concatenate([effects, values[f"free_effects_{part.key}"]], axis=1)
-        index, run = next(
-            (i, run) for i, run in enumerate(self.target.prior.runs) if run.start <= part.run.start < run.stop
-        )
+        index = self.target.run_of(part)
+        run = self.target.prior.runs[index]
         active = self.target.active(run)
         if not len(active):
             return effects, pt.zeros((len(part.columns), 0)), active
         loadings = unpack(values[self.loading_names[index]], self.target.free[run][:, active])
         own = slice(part.run.start - run.start, part.run.stop - run.start)
         return effects, loadings if run == part.run else loadings[own], active
-
-    def turned(
-        self, scores: Tensor, values: Mapping[str, Tensor], angles: Tensor, xp: Any
-    ) -> tuple[Tensor, dict[str, Tensor]]:
-        """The scores and the parameters, with the components rotated by these angles."""
-        turned = dict(values)
-        for index, name in self.loading_names.items():
-            active = self.target.active(self.target.prior.runs[index])
-            turned[name] = xp.dot(values[name], self.turning.matrix(angles, active, xp))
-        return xp.dot(scores, self.turning.matrix(angles, np.arange(self.target.point.rank), xp)), turned
-
-    def to_draw(self, standard: Mapping[str, Array]) -> Draw:
-        """The factors at a point of the model that NUTS samples."""
-        target, values = self.target, {each.name: each.mode + each.width * standard[each.name] for each in self.all}
-        scores = (
-            orthonormalise(values[RAW_SCORES], target.problem.basis) if RAW_SCORES in values else target.point.scores
-        )
-        if ANGLES in standard:
-            scores, values = self.turned(scores, values, self.turning.width * standard[ANGLES], np)
-        effects, loadings = np.zeros(target.point.effects.shape), np.zeros(target.point.loadings.shape, order="F")
-        for index, name in self.loading_names.items():
-            run = target.prior.runs[index]
-            loadings[run][target.free[run]] = values[name].ravel()
-        for part in target.parts():
-            effects[part.run, 0] = values[f"free_offsets_{part.key}"]
-            effects[part.run, 1:] = values.get(f"free_effects_{part.key}", 0)
-        noise = np.exp([float(values.get(f"log_noise_{part.key}", 0.0)) for part in target.parts()])
-        return Draw(Factors(effects @ target.fit.design.factored[1].T, scores, loadings), noise)
 
 
 def _flat(values: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ import psutil
 from heterofuse.bayes.compat import as_result
 from heterofuse.bayes.diagnostics import diagnose
 from heterofuse.bayes.laplace import laplace_draws
-from heterofuse.bayes.nuts import run_nuts
+from heterofuse.bayes.nuts.run import run_nuts, working_memory
 from heterofuse.bayes.output import Recorder, dtype_of, plan_variables
 from heterofuse.bayes.request import Request
 from heterofuse.bayes.target import Target
@@ -67,13 +67,11 @@ def _check_memory(target: Target, request: Request) -> None:
     count, plan = request.chains * request.draws, plan_variables(target, request)
     sizes = {name: count * prod(each.shape) * dtype_of(name, each, count).itemsize for name, each in plan.items()}
     point = target.point
-    n_free = int(target.free.sum()) + point.scores.size + point.effects.size
     if request.method == "laplace":
         widths = [(len(part.columns), len(target.active(part.run)) + point.effects.shape[1]) for part in target.parts()]
         working = 24 * (point.scores.size * point.rank + sum(length * width**2 for length, width in widths))
     else:
-        # The samplers hold their raw draws twice as they finish, and PyMC's keeps the tuning too.
-        working = 8 * n_free * request.chains * (2 * request.draws + request.tune * (request.sampler_name == "pymc"))
+        working = working_memory(target, request)
     needed, available = sum(sizes.values()) + working, request.max_memory or _available_memory()
     if needed > available:
         options = sorted({each.option for each in plan.values() if each.option})

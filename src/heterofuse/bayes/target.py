@@ -85,6 +85,10 @@ class Target:
         """The components with a free loading in these rows."""
         return np.flatnonzero(self.free[run].any(axis=0))
 
+    def run_of(self, part: Part) -> int:
+        """Which of the prior's runs holds a block."""
+        return next(index for index, run in enumerate(self.prior.runs) if run.start <= part.run.start < run.stop)
+
     def offset_sds(self, part: Part) -> Array:
         """The prior standard deviation of a block's offsets, in the solver's units."""
         assert self.offset_sd is not None

@@ -90,8 +90,8 @@ class BayesianModel(Model):
         posterior_predictive : bool or "missing"
             Draw new data for every cell, or for the missing cells alone.
         cores, target_accept, max_treedepth
-            Passed to NUTS. The depth is 10 by default, and 6 above 50,000 parameters, where deeper
-            trees take hours.
+            Passed to NUTS. The depth is 10 by default, and 7 where the sampler has over 10,000
+            coordinates, to bound the time.
         max_memory : float, optional
             In bytes; by default what is available. A run that needs more is refused at once.
         progress : bool, optional

@@ -38,6 +38,13 @@ class Sparsity(ABC):
         """The penalty on these loadings."""
         return function.value(self.sizes(loadings, function, xp), strength, xp).sum(dtype="float64")
 
+    def gradient(self, loadings: Array, function: Penalty, strength: float) -> Array:
+        """The gradient of :meth:`value`; 0 at a size of 0."""
+        if self.norm and self.norm[0] == 2:
+            sizes = np.expand_dims(self.sizes(loadings, function), self.norm[1])
+            return loadings * (function.slope(sizes, strength) / np.maximum(sizes, 1e-150))
+        return np.sign(loadings) * self._element_slopes(loadings, function, strength)
+
     def shrink(self, target: Array, current: Array, curvature: Array, function: Penalty, strength: float) -> Array:
         """One MM step on ½·Σ_j curvature_j·‖b_j − target_j‖² + penalty, from ``current``."""
         threshold = self._element_slopes(current, function, strength) / curvature[:, None]

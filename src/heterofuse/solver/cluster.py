@@ -25,6 +25,7 @@ PANEL_CELLS = 2**24  # each panel returns its own features × components sums, s
 class ClusterDataset(Dataset):
     """``panels`` are futures, and ``homes`` their workers. The work goes elsewhere only if a home is lost."""
 
+    local = False
     client: Any = None
     homes: Sequence[str] = ()
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import accumulate, pairwise
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -95,7 +95,7 @@ class Panel:
     def chunks(self, blocks: Sequence[int]) -> Iterator[tuple[slice, list[Tile]]]:
         """Each chunk's rows within the panel, and its tile of each of these blocks. Tiles are read-only."""
         n_chunks = max(1, -(-self.n_rows // self.chunk_rows))
-        for first, last in pairwise(np.linspace(0, self.n_rows, n_chunks + 1).astype(int).tolist()):
+        for first, last in pairwise(self.n_rows * index // n_chunks for index in range(n_chunks + 1)):
             yield slice(first, last), [self._tile(block, slice(first, last)) for block in blocks]
 
     def _tile(self, block: int, span: slice) -> Tile:
@@ -145,6 +145,7 @@ class Panel:
 class Dataset:
     """Panels in this process. ``blocks`` says which of their tables are in view."""
 
+    local: ClassVar[bool] = True
     panels: Sequence[Any]
     spans: Sequence[slice]
     widths: tuple[int, ...]
