@@ -70,6 +70,7 @@ def test_intervals_cover_the_truth(study, result):
     if "sample_stats" in result:
         assert result.posterior.attrs["max_rhat"] < 1.1
         assert result.posterior.attrs["divergences"] == 0
+        assert "The loadings of" not in result.posterior.attrs["warnings"]
 
 
 def test_scores_with_no_data_have_wide_intervals(result):
@@ -179,6 +180,22 @@ def test_a_short_run_raises_the_warnings():
     with pytest.warns(hf.SamplingWarning) as caught:
         model.sample(15, 15, sampler="pymc", cores=1, random_seed=0)
     assert any("effective sample size" in str(warning.message) for warning in caught)
+
+
+def test_a_component_that_the_posterior_lets_go_of_is_named():
+    model = hf.PESCA().fit(low_rank(hf.Gaussian(), shape=(1500, 20), rank=3)[0])
+    with pytest.warns(hf.SamplingWarning) as caught:
+        model.sample(10, 60, chains=1, max_treedepth=4, random_seed=0)
+    assert "loadings of C3 in 'X' collapsed" in str(caught[0].message)
+
+
+def test_loadings_that_separable_features_let_run_away_are_named():
+    ones = low_rank(hf.Bernoulli(), shape=(30, 120), rank=1, strength=6)[0]
+    model = hf.PESCA(lam=2.0, n_components=2).fit(ones)
+    with pytest.warns(hf.SamplingWarning) as caught:
+        model.sample(10, 100, chains=1, max_treedepth=5, random_seed=0)
+    assert "C1 in 'X'" in str(caught[0].message)
+    assert "the posterior can be improper" in str(caught[0].message)
 
 
 def test_nutpie_is_the_default_when_installed(study, monkeypatch):

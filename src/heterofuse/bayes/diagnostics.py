@@ -8,10 +8,13 @@ import numpy as np
 import xarray as xr
 
 from heterofuse.bayes.compat import arviz
+from heterofuse.bayes.target import Target
 
 MOST_CHECKED = 1500  # of each kind of quantity, evenly spaced; ArviZ takes about a millisecond for each
 HIGHEST_RHAT = 1.05
 LOWEST_ESS = 100
+COLLAPSED = 0.35  # of the length that a component's loadings have in the fit
+RUNAWAY = 2.5
 
 
 def diagnose(posterior: xr.Dataset, stats: xr.Dataset) -> tuple[dict[str, float], list[str]]:
@@ -44,6 +47,32 @@ def diagnose(posterior: xr.Dataset, stats: xr.Dataset) -> tuple[dict[str, float]
             f"and intervals need {LOWEST_ESS}. Raise draws."
         )
     return figures, notes
+
+
+def drift_notes(target: Target, posterior: xr.Dataset) -> list[str]:
+    """Warnings for the components whose loadings a chain has left far shorter or far longer than the fit has them."""
+    collapsed, runaway = [], []
+    for part in target.parts() if target.point.rank else ():
+        last = posterior[f"loadings_{part.key}"].isel(draw=slice(-10, None)).to_numpy()
+        lengths, fitted = np.linalg.norm(last, axis=2).mean(axis=1), np.linalg.norm(part.fitted.loadings, axis=0)
+        places = np.array([f"{component} in {part.name!r}" for component in target.fit.components])
+        collapsed += places[lengths.min(axis=0) < COLLAPSED * fitted].tolist()
+        if not part.fitted.gaussian:
+            runaway += places[(lengths.max(axis=0) > RUNAWAY * fitted) & (fitted > 0)].tolist()
+    notes = []
+    if collapsed:
+        notes.append(
+            f"The loadings of {', '.join(collapsed)} collapsed toward zero. At this λ the fit is a local mode with "
+            "little posterior mass, as happens with many more samples than features, so these intervals are not about "
+            "the fit. Use method='laplace', which stays at the mode, or refit with a smaller lam."
+        )
+    if runaway:
+        notes.append(
+            f"The loadings of {', '.join(runaway)} grew to over {RUNAWAY} times the fit's. Features with few ones or "
+            "few counts do not bound them, and at this λ the prior may not either, so the posterior can be improper. "
+            "Use method='laplace', which stays at the mode, or refit with a larger lam and pass offset_sd."
+        )
+    return notes
 
 
 def _quantities(posterior: xr.Dataset) -> np.ndarray:

@@ -15,7 +15,7 @@ import numpy as np
 import psutil
 
 from heterofuse.bayes.compat import as_result
-from heterofuse.bayes.diagnostics import diagnose
+from heterofuse.bayes.diagnostics import diagnose, drift_notes
 from heterofuse.bayes.laplace import laplace_draws
 from heterofuse.bayes.nuts.run import run_nuts, working_memory
 from heterofuse.bayes.output import Recorder, dtype_of, plan_variables
@@ -48,6 +48,7 @@ def sample(target: Target, request: Request, rng: np.random.Generator, report: C
     posterior = groups["posterior"]
     figures, notes = ({}, []) if stats is None else diagnose(posterior, stats)
     if stats is not None:
+        notes = drift_notes(target, posterior) + notes
         groups["sample_stats"] = stats.assign_coords(chain=posterior["chain"], draw=posterior["draw"])
     posterior.attrs = {
         "inference_library": "heterofuse",
