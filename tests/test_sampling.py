@@ -1,4 +1,5 @@
 from importlib.util import find_spec
+from itertools import count
 
 import matplotlib
 import numpy as np
@@ -10,6 +11,7 @@ import heterofuse as hf
 from helpers import assert_constraints, log_likelihood, low_rank, mixed_truth
 from heterofuse.bayes.compat import arviz
 from heterofuse.bayes.diagnostics import diagnose
+from heterofuse.bayes.nuts.density import Density
 from heterofuse.cli.main import main
 from heterofuse.solver.problem import Factors
 
@@ -196,6 +198,27 @@ def test_loadings_that_separable_features_let_run_away_are_named():
         model.sample(10, 100, chains=1, max_treedepth=5, random_seed=0)
     assert "C1 in 'X'" in str(caught[0].message)
     assert "the posterior can be improper" in str(caught[0].message)
+
+
+@pytest.mark.parametrize("calls", [200, 1500], ids=["tuning", "drawing"])
+def test_an_interrupted_run_raises_instead_of_returning_part(study, monkeypatch, calls):
+    evaluate, counter = Density.__call__, count()
+
+    def interrupted(self, position):
+        if next(counter) == calls:
+            raise KeyboardInterrupt
+        return evaluate(self, position)
+
+    monkeypatch.setattr(Density, "__call__", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        study[2].sample(1000, 100, chains=1, sampler="pymc", max_treedepth=3)
+
+
+@pytest.mark.slow
+def test_a_seed_fixes_nutpie_s_draws_whatever_the_cores(study):
+    first, second = (study[2].sample(10, 10, 3, 0, cores=cores, max_treedepth=3).posterior for cores in (1, 2))
+    assert first["scores"].equals(second["scores"])
+    assert not np.allclose(first["scores"][0], first["scores"][1])
 
 
 def test_nutpie_is_the_default_when_installed(study, monkeypatch):

@@ -14,6 +14,7 @@ from heterofuse.data.atomic import PathLike, atomic_path
 NOISE = (
     r"\s*ArviZ is undergoing",
     "PyTensor could not link to a BLAS",  # the matrix products here go through NumPy's
+    "More chains",  # ArviZ's guess at swapped axes, which a short or interrupted run sets off
     r".*LogDensity.*(grad|pullback)",
 )
 

@@ -69,6 +69,7 @@ def build_parser() -> argparse.ArgumentParser:
         sample.add_argument(f"--{name}", type=int, default=default, metavar="N", help=f"default: {default}")
     sample.add_argument("--cores", type=int, metavar="N", help="chains to run at once")
     sample.add_argument("--target-accept", type=float, default=0.8, metavar="P", help="raise it against divergences")
+    sample.add_argument("--max-treedepth", type=int, metavar="N", help="a draw takes at most 2^N gradients")
     sample.add_argument("--seed", type=int, default=0, dest="random_seed", metavar="N", help="the random seed")
     sample.add_argument("--prob", type=float, default=0.9, metavar="P", help="the probability inside each interval")
     sample.add_argument("--structure", choices=["selected", "free"], default="selected", help="whether zeros stay zero")

@@ -27,6 +27,7 @@ OPTIONS = [
     "log_likelihood",
     "cores",
     "target_accept",
+    "max_treedepth",
 ]
 
 

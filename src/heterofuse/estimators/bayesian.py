@@ -106,6 +106,9 @@ class BayesianModel(Model):
 
         for name, value, lowest in (("draws", draws, 1), ("tune", tune, 0), ("chains", chains, 1)):
             check_number(name, value, lowest, whole=True)
+        for name, limit in (("cores", cores), ("max_treedepth", max_treedepth)):
+            if limit is not None:
+                check_number(name, limit, 0, whole=True)
         check_choice("method", method, ["nuts", "laplace"])
         check_choice("sampler", sampler, [None, "nutpie", "pymc"])
         check_number("target_accept", target_accept, 0.01, 0.9999)

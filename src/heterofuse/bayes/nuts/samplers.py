@@ -35,7 +35,7 @@ def by_pymc(density: Density, request: Request, seeds: Sequence[int], threads: i
 
     from heterofuse.bayes.nuts.operation import LogDensity
 
-    with pm.Model(check_bounds=False), _errors_only("pymc"):
+    with pm.Model(check_bounds=False), _errors_only("pymc"), _interruptible():
         pm.Potential("density", LogDensity(density)(pm.Flat(POSITION, shape=density.size))[0])
         result = pm.sample(
             request.draws,
@@ -99,6 +99,17 @@ def _chains(result: Any, n_chains: int, n_draws: int) -> list[Chain]:
         Chain(positions[chain], {name: stats[name][chain].to_numpy() for name in KEPT if name in stats})
         for chain in range(n_chains)
     ]
+
+
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    """PyMC turns Ctrl-C during tuning into a complaint about too few samples."""
+    try:
+        yield
+    except ValueError as error:
+        if "Not enough samples" in str(error):
+            raise KeyboardInterrupt from None
+        raise
 
 
 @contextmanager
