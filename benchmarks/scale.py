@@ -15,6 +15,9 @@ import heterofuse as hf
 from common import conclude, show, timed
 from heterofuse.solver.descent import solve
 
+ITERATIONS = 16
+ROUNDS = 3
+
 
 def sparse_counts(n_samples, n_features, rank=10):
     """Poisson counts of which 2% are not zero, made a few rows at a time."""
@@ -59,7 +62,8 @@ def iterations(kind, n_samples, n_features):
     solve(*arguments, max_iter=1, tol=0)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    seconds = min(timed(solve, *arguments, max_iter=2, tol=0)[1] for _ in range(3)) / 3
+    # Enough iterations to include their share of rejected steps and of measurements of the curvature.
+    seconds = timed(solve, *arguments, max_iter=ITERATIONS, tol=0)[1] / ITERATIONS
     return {"ms an iteration": 1000 * seconds, "MB beyond the input": peak / 1e6}
 
 
@@ -112,7 +116,9 @@ def main():
         checks["dense values within three times their size"] = (table["peak, GB"] < 3 * table["input, GB"]).all()
     sizes = [(2000, 2000), (20_000, 2000), (2000, 20_000)]
     for kind in ("dense", "sparse") if "growth" in arguments.only else ():
-        table = in_new_process("iterations", kind, sizes)
+        # The sizes take turns and each keeps its best time, so that a busy moment falls on none of them alone.
+        rounds = in_new_process("iterations", kind, sizes * ROUNDS)
+        table = rounds.groupby(["input", "samples", "features"], sort=False, as_index=False).min()
         ratios = (table.iloc[:, 3:] / table.iloc[0, 3:].astype(float)).set_axis(["time ratio", "memory ratio"], axis=1)
         show(f"Growth, {kind}", table.join(ratios))
         checks[f"{kind} time and memory grow at most twelve-fold"] = ratios.max(axis=None) <= 12

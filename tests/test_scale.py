@@ -13,7 +13,8 @@ from helpers import assert_same_fit, ignore_data_warnings, ignore_fit_warnings
 from heterofuse.cli.main import main
 from heterofuse.estimators import checkpoint, penalised
 from heterofuse.estimators.progress import Progress
-from heterofuse.solver import panels
+from heterofuse.solver import cluster, panels, strips
+from heterofuse.solver.problem import Problem
 
 TIGHT = {"tol": 1e-9}
 
@@ -39,7 +40,7 @@ def client():
         "host": "127.0.0.1",
         "dashboard_address": None,
     }
-    with LocalCluster(**options) as cluster, Client(cluster) as client:
+    with LocalCluster(**options) as local, Client(local) as client:
         yield client
 
 
@@ -50,6 +51,25 @@ def test_sparse_gives_the_dense_fit(arrays, dense_fit, form, monkeypatch):
     assert model.lam_ == pytest.approx(dense_fit.lam_)
     assert_same_fit(dense_fit, model, atol=1e-5)
     np.testing.assert_allclose(model.variance_explained_, dense_fit.variance_explained_, atol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_sparse_table_reads_as_its_dense_form(seed):
+    rng = np.random.default_rng(seed)
+    dense = rng.poisson(0.4, (30, 12)).astype(float)
+    dense[rng.random(dense.shape) < 0.05] = np.nan
+    for rows in (np.arange(30), np.where(rng.random(30) < 0.3, -1, rng.permutation(30)), np.full(30, -1)):
+        for columns in (None, rng.permutation(12)[:7]):
+            expected = np.where(rows[:, None] < 0, np.nan, dense[rows])[
+                5:21, slice(None) if columns is None else columns
+            ]
+            table = panels.Table(sparse.csr_array(dense), rows, columns)
+            np.testing.assert_array_equal(table.read(slice(5, 21), np.float32), expected)
+
+
+def test_working_on_strips_of_a_tile_gives_the_same_fit(arrays, dense_fit, monkeypatch):
+    monkeypatch.setattr(strips, "CHUNK_CELLS", 700)
+    assert_same_fit(dense_fit, hf.PESCA(**TIGHT).fit(arrays), atol=1e-5)
 
 
 @ignore_data_warnings
@@ -80,7 +100,8 @@ def test_dask_arrays_with_no_client_give_the_dense_fit(arrays, dense_fit):
 
 
 @pytest.mark.slow
-def test_a_cluster_gives_the_dense_fit_from_zarr(arrays, dense_fit, client, tmp_path):
+def test_a_cluster_gives_the_dense_fit_from_zarr(arrays, dense_fit, client, tmp_path, monkeypatch):
+    monkeypatch.setattr(cluster, "PANEL_CELLS", 3000)
     zarr.create_array(tmp_path / "x1.zarr", data=arrays["x1"], chunks=(17, 25))
     blocks = {
         "x1": da.from_zarr(str(tmp_path / "x1.zarr")),
@@ -94,6 +115,42 @@ def test_a_cluster_gives_the_dense_fit_from_zarr(arrays, dense_fit, client, tmp_
     model.save(tmp_path / "fit.nc")
     np.testing.assert_array_equal(hf.load(tmp_path / "fit.nc").fit_.layout.blocks["x1"].values, arrays["x1"])
     np.testing.assert_allclose(model.transform(blocks), dense_fit.scores_, atol=1e-3)
+
+
+@pytest.mark.parametrize("form", [sparse.csr_matrix, sparse.csr_array])
+def test_dask_arrays_of_sparse_chunks_fit_and_save(arrays, client, form, tmp_path):
+    lazy = da.from_array(arrays["x2"], (23, -1)).map_blocks(form, meta=form((0, 0)))
+    expected, model = (hf.PESCA(lam=15.0, **TIGHT).fit(values) for values in (arrays["x2"], lazy))
+    assert model.n_components_ > 0
+    assert_same_fit(expected, model, atol=1e-5)
+    model.save(tmp_path / "fit.nc")
+    np.testing.assert_array_equal(hf.load(tmp_path / "fit.nc").fit_.layout.blocks["X"].values.toarray(), arrays["x2"])
+
+
+def test_a_pass_brings_one_sum_from_each_thread_and_moves_no_panel(client, monkeypatch):
+    monkeypatch.setattr(cluster, "PANEL_CELLS", 1000)
+    values = np.random.default_rng(0).normal(size=(200, 50))
+    data = cluster.distribute([panels.Table(da.from_array(values, (30, 20)), np.arange(200))])
+    problem = Problem.plain(data, [hf.Gaussian()])
+    problem.deviances(problem.zeros())
+
+    def transfers():
+        return client.run(lambda dask_worker: dask_worker.state.transfer_incoming_count_total)
+
+    before = transfers()
+    assert [len(shelf) for shelf in data.panels] == [5, 5]
+    assert len(problem.map(lambda sweep: None, problem.zeros())) == 2
+    for _ in range(5):
+        np.testing.assert_allclose(problem.sums(problem.zeros(), lambda f, x, theta: [x], axis=1)[0][0], values.sum(1))
+    assert transfers() == before
+
+
+def test_a_bad_cell_on_the_cluster_is_named(client, monkeypatch):
+    monkeypatch.setattr(cluster, "PANEL_CELLS", 1000)
+    values = np.random.default_rng(0).normal(size=(200, 50))
+    values[177, 31] = np.inf
+    with pytest.raises(hf.DataError, match="sample 177, feature 31 holds an infinite"):
+        hf.PESCA().fit(da.from_array(values, 30))
 
 
 @ignore_fit_warnings
@@ -133,6 +190,7 @@ def test_the_fit_survives_the_loss_of_a_worker(arrays, client, monkeypatch):
     import os
     import signal
 
+    monkeypatch.setattr(cluster, "PANEL_CELLS", 3000)
     settings = {"lam": 10.0, **TIGHT}
     expected, pids = hf.PESCA(**settings).fit(arrays), client.run(os.getpid)
     victim = next(iter(pids.values()))

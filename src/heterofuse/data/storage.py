@@ -131,6 +131,7 @@ def _decode_data(about: Mapping[str, Any], arrays: Mapping[str, Array]) -> Block
     values = arrays.get("values")
     if values is None:
         values = sparse.csr_array((arrays["stored"], arrays["indices"], arrays["indptr"]), (len(rows), len(features)))
+        values.sum_duplicates()  # the chunks of a Dask array may have had some
     return Block(
         about["name"],
         values.astype(about["dtype"], copy=False),

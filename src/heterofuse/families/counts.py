@@ -11,6 +11,13 @@ from scipy.special import gammaln
 from heterofuse._typing import Array, Tensor
 from heterofuse.families.base import Family, logistic_slope, not_counts, softplus_and_logistic
 
+LARGEST_LOG_RATE = 60  # no count reaches it, and it keeps a trial step from overflowing in float32
+
+
+def _capped(theta: Array) -> Array:
+    # Looking is several times quicker than np.minimum.
+    return theta if np.max(theta, initial=0) <= LARGEST_LOG_RATE else np.minimum(theta, LARGEST_LOG_RATE)
+
 
 @dataclass(frozen=True)
 class Poisson(Family):
@@ -26,6 +33,17 @@ class Poisson(Family):
         rate -= x
         return loss, rate
 
+    def total_and_gradient(self, x: Array, theta: Array, weights: Array | None) -> tuple[float, Array]:
+        # In place, since this is where a fit of large counts spends its time.
+        counted = x if weights is None else x * weights
+        linear = np.vecdot(counted, theta)
+        rate = np.exp(_capped(theta), out=theta)
+        if weights is not None:
+            rate *= weights
+        by_row = rate @ np.ones(rate.shape[1], rate.dtype) - linear
+        rate -= counted
+        return float(by_row.sum(dtype=np.float64)), rate
+
     def curvature(self, x: Array, theta: Array) -> Array:
         return self.mean(theta)
 
@@ -39,8 +57,7 @@ class Poisson(Family):
         return x - x * np.log(np.maximum(x, 1))
 
     def mean(self, theta: Array) -> Array:
-        # No count reaches e^60, and the cap keeps a trial step from overflowing in float32.
-        return np.exp(np.minimum(theta, 60))
+        return np.exp(_capped(theta))
 
     def link(self, mean: Array) -> Array:
         return np.log(mean)
@@ -93,14 +110,28 @@ class NegativeBinomial(Poisson):
         gradient -= x
         return loss, gradient
 
+    def total_and_gradient(self, x: Array, theta: Array, weights: Array | None) -> tuple[float, Array]:
+        shape = self._shape(theta.dtype)
+        counted, trials = x if weights is None else x * weights, x + shape
+        if weights is not None:
+            trials *= weights
+        linear = np.vecdot(counted, theta)
+        theta -= np.log(shape)
+        softplus, gradient = softplus_and_logistic(theta)
+        gradient *= trials
+        gradient -= counted
+        return float((np.vecdot(softplus, trials) - linear).sum(dtype=np.float64)), gradient
+
     def curvature(self, x: Array, theta: Array) -> Array:
         shape = self._shape(theta.dtype)
-        return (x + shape) * logistic_slope(theta - np.log(shape))
+        curvature = logistic_slope(theta - np.log(shape))
+        curvature *= x + shape
+        return curvature
 
     def constant(self, x: Array) -> Array:
-        constant, counted = np.zeros_like(x), x > 0
-        count, shape = x[counted], np.broadcast_to(self._shape(), x.shape)[counted]
-        constant[counted] = gammaln(count + 1) + gammaln(shape) - gammaln(count + shape) + count * np.log(shape)
+        constant, counted = np.zeros(x.shape, x.dtype), np.flatnonzero(x > 0)
+        count, shape = x.flat[counted], np.broadcast_to(self._shape(), x.shape).flat[counted]
+        constant.flat[counted] = gammaln(count + 1) + gammaln(shape) - gammaln(count + shape) + count * np.log(shape)
         return constant
 
     def saturated_loss(self, x: Array) -> Array:

@@ -6,8 +6,9 @@ out and brings their sums back. If a worker is lost, Dask builds its panels agai
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import dask
@@ -16,31 +17,61 @@ import numpy as np
 from scipy import sparse
 
 from heterofuse._typing import Array
-from heterofuse.solver.panels import SMALL_CELLS, Dataset, Panel, Result, Table, chunk_rows, runs_of
+from heterofuse.solver.panels import SMALL_CELLS, Dataset, Panel, Result, Table, Tile, chunk_rows
 
-PANEL_CELLS = 2**24  # each panel returns its own features × components sums, so panels should be few and large
+PANEL_CELLS = 2**24  # building a panel takes a few times its size
 
 
 @dataclass(frozen=True)
 class ClusterDataset(Dataset):
-    """``panels`` are futures, and ``homes`` their workers. The work goes elsewhere only if a home is lost."""
+    """Each entry of ``panels`` is a shelf: the futures of the consecutive panels that one thread works on.
+
+    A pass is one task a shelf, so its traffic does not grow with the number of panels. ``homes`` are the
+    shelves' workers; the work goes elsewhere only if a home is lost.
+    """
 
     local = False
     client: Any = None
     homes: Sequence[str] = ()
 
     def map(self, kernel: Callable[..., Result], by_row: Sequence[Array], *shared: Any) -> list[Result]:
-        calls = [_Call(kernel, (self.blocks, *(array[span] for array in by_row), *shared)) for span in self.spans]
-        return list(self.client.gather(self._submit(calls)))
+        futures = [
+            self._submit(
+                _Call(_on_shelf, (kernel, self.blocks, *(array[span] for array in by_row), *shared)), shelf, home
+            )
+            for shelf, span, home in zip(self.panels, self.spans, self.homes, strict=True)
+        ]
+        return list(self.client.gather(futures))
 
     def _derive(self, method: Callable[..., Panel], *arguments: Any) -> list[Any]:
-        return self._submit([_Call(method, arguments)] * len(self.panels))
-
-    def _submit(self, calls: Sequence[_Call]) -> list[Any]:
         return [
-            self.client.submit(call, panel, pure=False, workers=[home], allow_other_workers=True)
-            for call, panel, home in zip(calls, self.panels, self.homes, strict=True)
+            [self._submit(_Call(method, arguments), panel, home) for panel in shelf]
+            for shelf, home in zip(self.panels, self.homes, strict=True)
         ]
+
+    def _submit(self, call: _Call, futures: Any, home: str) -> Any:
+        return self.client.submit(call, futures, pure=False, workers=[home], allow_other_workers=True)
+
+
+@dataclass(frozen=True)
+class _Shelf:
+    """Consecutive panels, which a kernel reads as one."""
+
+    panels: Sequence[Panel]
+
+    @property
+    def start(self) -> int:
+        return self.panels[0].start
+
+    def chunks(self, blocks: Sequence[int]) -> Iterator[tuple[slice, list[Tile]]]:
+        for panel in self.panels:
+            shift = panel.start - self.start
+            for rows, tiles in panel.chunks(blocks):
+                yield slice(shift + rows.start, shift + rows.stop), tiles
+
+
+def _on_shelf(panels: Sequence[Panel], kernel: Callable[..., Result], *arguments: Any) -> Result:
+    return kernel(_Shelf(panels), *arguments)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,8 +81,8 @@ class _Call:
     function: Callable[..., Any]
     arguments: tuple[Any, ...]
 
-    def __call__(self, panel: Panel) -> Any:
-        return self.function(panel, *self.arguments)
+    def __call__(self, held: Any) -> Any:
+        return self.function(held, *self.arguments)
 
 
 def distribute(tables: Sequence[Table]) -> Dataset:
@@ -64,27 +95,32 @@ def distribute(tables: Sequence[Table]) -> Dataset:
         return Dataset.from_tables([replace(table, values=_computed(table.values)) for table in tables])
     n_samples, widths = len(tables[0].rows), tuple(table.width for table in tables)
     client.wait_for_workers(1)
-    threads = [worker for worker, count in client.nthreads().items() for _ in range(count)]
-    n_threads = len(threads)
-    n_panels = min(n_samples, n_threads * -(-n_samples * sum(widths) // (PANEL_CELLS * n_threads)))
-    spans = runs_of(np.diff(np.linspace(0, n_samples, n_panels + 1).astype(int)).tolist())
-    small = n_samples * sum(widths) <= SMALL_CELLS
-    panels = []
-    for span in spans:
-        pieces, layouts = zip(*(_piece(table, span) for table in tables), strict=True)
-        panels.append(
-            dask.delayed(_Call(_assemble, (span.start, layouts, chunk_rows(sum(widths)), small)))(list(pieces))
-        )
-    homes = [threads[index % n_threads] for index in range(n_panels)]
-    futures = [
-        client.compute(panel, workers=[home], allow_other_workers=True)
-        for panel, home in zip(panels, homes, strict=True)
-    ]
-    return ClusterDataset(futures, spans, widths, tuple(range(len(tables))), client=client, homes=homes)
+    homes = [worker for worker, count in client.nthreads().items() for _ in range(count)][:n_samples]
+    spans, n_features = _divide(slice(0, n_samples), len(homes)), sum(widths)
+    small, shelves = n_samples * n_features <= SMALL_CELLS, []
+    for span, home in zip(spans, homes, strict=True):
+        panels = []
+        for rows in _divide(span, -(-(span.stop - span.start) * n_features // PANEL_CELLS)):
+            pieces, layouts = zip(*(_piece(table, rows) for table in tables), strict=True)
+            assemble = _Call(_assemble, (rows.start, layouts, chunk_rows(n_features), small))
+            panels.append(dask.delayed(assemble)(list(pieces)))
+        shelves.append(client.compute(panels, workers=[home], allow_other_workers=True))
+    return ClusterDataset(shelves, spans, widths, tuple(range(len(tables))), client=client, homes=homes)
+
+
+def _divide(span: slice, count: int) -> list[slice]:
+    """Up to this many runs of rows, of nearly equal length and none empty."""
+    edges = np.unique(np.linspace(span.start, span.stop, count + 1).round().astype(int)).tolist()
+    return [slice(*ends) for ends in pairwise(edges)]
 
 
 def _computed(values: Any) -> Any:
-    return values.compute() if isinstance(values, da.Array) else values
+    return _readable(values.compute()) if isinstance(values, da.Array) else values
+
+
+def _readable(values: Any) -> Any:
+    """Dask's chunks can be sparse in any format."""
+    return sparse.csr_array(values.tocoo()) if sparse.issparse(values) else values
 
 
 def _piece(table: Table, span: slice) -> tuple[Any, Table]:
@@ -97,6 +133,5 @@ def _piece(table: Table, span: slice) -> tuple[Any, Table]:
 
 
 def _assemble(pieces: Any, start: int, layouts: Sequence[Table], rows_per_chunk: int, small: bool) -> Panel:
-    matrices = [sparse.csr_array(piece) if sparse.issparse(piece) else piece for piece in pieces]
-    tables = [replace(layout, values=matrix) for layout, matrix in zip(layouts, matrices, strict=True)]
+    tables = [replace(layout, values=_readable(piece)) for layout, piece in zip(layouts, pieces, strict=True)]
     return Panel(start, tables, rows_per_chunk, small=small)

@@ -10,6 +10,7 @@ from heterofuse._typing import Array
 from heterofuse.families import Gaussian
 from heterofuse.solver.problem import Factors, Problem, Sweep
 from heterofuse.solver.step import Metric
+from heterofuse.solver.strips import tile_curvature
 
 MARGIN = 1.5  # momentum is stable only if the surrogate is a little steeper than the loss
 LARGEST_GAIN = 2.0
@@ -81,20 +82,19 @@ def _curvature_pass(sweep: Sweep, direction: Array) -> tuple[Array, Array]:
     left, right = np.square(sweep.left), np.square(sweep.right)
     by_feature, by_score = np.zeros((len(right) + 1, right.shape[1]), right.dtype), np.zeros_like(left)
     for rows, tiles in sweep.tiles():
-        for block, (values, weights) in enumerate(tiles):
+        for block, tile in enumerate(tiles):
             family, run = sweep.families[block], sweep.runs[block]
             if isinstance(family, Gaussian):
-                share = np.ones(len(values)) if weights is None else weights.mean(axis=1)
+                share = np.ones(len(tile.values)) if tile.weights is None else tile.weights.mean(axis=1)
                 by_feature[0, run] += family.curvature_bound * left[rows, 0].sum()
                 by_score[rows] += np.outer(share * family.curvature_bound / MARGIN, right[:, run].sum(axis=1))
                 continue
-            curvature = family.curvature(values, sweep.theta(rows, block))
-            if weights is not None:
-                curvature *= weights
+            curvature = tile_curvature(family, tile, sweep.theta(rows, block))
             by_feature[:-1, run] += left[rows].T @ curvature
             by_score[rows] += curvature @ right[:, run].T
-            curvature *= np.square(sweep.left[rows] @ direction[:, run])
-            by_feature[-1, run] += curvature.sum(axis=0)
+            along = sweep.left[rows] @ direction[:, run]
+            curvature *= along
+            by_feature[-1, run] += np.einsum("ij,ij->j", curvature, along)
     return by_feature, by_score
 
 
@@ -125,6 +125,5 @@ def _score_pass(sweep: Sweep) -> Array:
 def cell_curvatures(sweep: Sweep) -> Iterator[tuple[slice, slice, Array]]:
     """Each tile's rows, its features, and the curvature of its observed cells."""
     for rows, tiles in sweep:
-        for block, (values, weights), theta in tiles:
-            curvature = sweep.families[block].curvature(values, theta)
-            yield rows, sweep.runs[block], curvature if weights is None else curvature * weights
+        for block, tile, theta in tiles:
+            yield rows, sweep.runs[block], tile_curvature(sweep.families[block], tile, theta)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
 
@@ -41,8 +42,8 @@ class CellFilter(Protocol):
 class Table:
     """One block's part of a panel: the user's matrix, uncopied, and how to read it.
 
-    ``rows`` gives each sample's row of ``values``, or -1 if it has none. NaN marks a missing cell; a
-    cell that a sparse matrix does not store is 0.
+    ``rows`` gives each sample's row of ``values``, or -1 if it has none. NaN marks a missing cell. A sparse
+    matrix is CSR with no duplicate entries, and a cell that it does not store is 0.
     """
 
     values: Any
@@ -61,11 +62,13 @@ class Table:
         present = rows >= 0
         wanted = rows[present]
         in_a_row = len(wanted) and (np.diff(wanted) == 1).all()
-        values = self.values[wanted[0] : wanted[-1] + 1] if in_a_row else self.values[wanted]
-        if self.columns is not None:
-            values = values[:, self.columns] if sparse.issparse(values) else values.take(self.columns, axis=1)
-        if sparse.issparse(values):
-            values = values.astype(dtype if self.centre is None else float).toarray()
+        if sparse.issparse(self.values):
+            matrix, first = (self.values, wanted[0]) if in_a_row else (self.values[wanted], 0)
+            values = self._scatter(matrix, first, len(wanted), dtype if self.centre is None else float)
+        else:
+            values = self.values[wanted[0] : wanted[-1] + 1] if in_a_row else self.values[wanted]
+            if self.columns is not None:
+                values = values.take(self.columns, axis=1)
         if self.centre is not None:
             values = (values - self.centre) / self.scale
         if present.all():
@@ -73,6 +76,22 @@ class Table:
         padded = np.full((len(rows), values.shape[1]), np.nan, dtype)
         padded[present] = values
         return padded
+
+    def _scatter(self, matrix: Any, first: int, count: int, dtype: Any) -> Array:
+        """A run of a CSR matrix's rows, dense. SciPy's slicing would build three matrices on the way."""
+        edges = matrix.indptr[first : first + count + 1]
+        stored, places = matrix.data[edges[0] : edges[-1]], self._places[matrix.indices[edges[0] : edges[-1]]]
+        cells, kept = np.repeat(self.width * np.arange(count), np.diff(edges)) + places, places >= 0
+        dense = np.zeros((count, self.width), dtype)
+        dense.ravel()[cells[kept]] = stored[kept]
+        return dense
+
+    @cached_property
+    def _places(self) -> Array:
+        """For each column of ``values``, its place among ``columns``, or -1."""
+        places = np.full(self.values.shape[1], -1)
+        places[slice(None) if self.columns is None else self.columns] = np.arange(self.width)
+        return places
 
 
 @dataclass
@@ -114,9 +133,9 @@ class Panel:
     def _read_tile(self, block: int, span: slice) -> Tile:
         table = self.tables[block]
         values = table.read(span, self.dtype)
-        missing = np.isnan(values)
         tile = Tile(values, None)
-        if missing.any():
+        if np.isnan(values.min(initial=0)):
+            missing = np.isnan(values)
             values[missing] = 0
             tile = Tile(values, ~missing)
         if not sparse.issparse(table.values) and (self.small or self.dtype == np.float32):

@@ -171,7 +171,7 @@ class Sweep:
         left = self.left[rows].take(used, axis=1)
         # BLAS is slow on an inner dimension of 1.
         theta = left * right if len(right) == 1 else left @ right
-        if self.families[block].takes_size_factors:
+        if self.families[block].takes_size_factors and self.exposures[rows, block].any():
             theta += self.exposures[rows, block, None]
         return theta
 

@@ -14,6 +14,7 @@ import numpy as np
 from heterofuse._typing import Array
 from heterofuse.penalties import Prior
 from heterofuse.solver.problem import Factors, Problem, Sweep, mix
+from heterofuse.solver.strips import tile_gradient
 
 
 @dataclass(frozen=True)
@@ -74,8 +75,8 @@ def _pass(sweep: Sweep, anchor: Array, gains: Array) -> tuple[Array, Array, Arra
     with np.errstate(over="ignore", invalid="ignore"):
         for rows, tiles in sweep:
             gradients = []
-            for block, (values, weights), theta in tiles:
-                loss, gradient = sweep.families[block].total_and_gradient(values, theta, weights)
+            for block, tile, theta in tiles:
+                loss, gradient = tile_gradient(sweep.families[block], tile, theta)
                 losses[block] += loss
                 push[rows, active[block]] += gradient @ compact[block].T
                 gradients.append(gradient)

@@ -10,6 +10,7 @@ from heterofuse._typing import Array
 from heterofuse.families import Family
 from heterofuse.solver.panels import Panel
 from heterofuse.solver.problem import Problem
+from heterofuse.solver.strips import tile_gradient
 
 
 def block_loss(problem: Problem, left: Array, right: Array) -> tuple[float, Array, Array]:
@@ -24,11 +25,11 @@ def _loss_pass(
     panel: Panel, blocks: Any, left: Array, exposures: Array, right: Array, family: Family
 ) -> tuple[float, Array, Array]:
     total, by_row, by_feature = 0.0, np.empty_like(left), np.zeros_like(right)
-    for rows, ((values, weights),) in panel.chunks(blocks):
+    for rows, (tile,) in panel.chunks(blocks):
         theta = left[rows] @ right
         if family.takes_size_factors:
             theta += exposures[rows]
-        loss, gradient = family.total_and_gradient(values, theta, weights)
+        loss, gradient = tile_gradient(family, tile, theta)
         total += loss
         by_row[rows] = gradient @ right.T
         by_feature += left[rows].T @ gradient
