@@ -35,10 +35,19 @@ def dense_values(n_samples, n_features, rank=10):
     return values
 
 
+def dense_ones(n_samples, n_features):
+    """Half of the cells are 1, which makes the largest stratified split."""
+    values = dense_values(n_samples, n_features)
+    return np.greater(values, 0, out=values)
+
+
+INPUTS = {"sparse": sparse_counts, "dense": dense_values, "dense binary": dense_ones}
+
+
 def whole_fit(kind, n_samples, n_features):
-    data = (sparse_counts if kind == "sparse" else dense_values)(n_samples, n_features)
+    data = INPUTS[kind](n_samples, n_features)
     model, seconds = timed(hf.PESCA(n_components=10 if kind == "sparse" else None).fit, data)
-    size = data.nbytes if kind == "dense" else data.data.nbytes + data.indices.nbytes
+    size = data.data.nbytes + data.indices.nbytes if kind == "sparse" else data.nbytes
     return {
         "filled": (data.nnz if kind == "sparse" else data.size) / n_samples / n_features,
         "input, GB": size / 1e9,
@@ -56,7 +65,7 @@ def unpenalised_fit(data, family):
 
 
 def iterations(kind, n_samples, n_features):
-    data = (sparse_counts if kind == "sparse" else dense_values)(n_samples, n_features)
+    data = INPUTS[kind](n_samples, n_features)
     tracemalloc.start()
     arguments = unpenalised_fit(data, "poisson" if kind == "sparse" else "gaussian")
     solve(*arguments, max_iter=1, tol=0)
@@ -112,7 +121,8 @@ def main():
         show("Sparse counts, with selection", table := in_new_process("whole_fit", "sparse", [(100_000, 5000)]))
         checks["sparse counts within 2 GB"] = table["peak, GB"].max() < 2
     if "dense" in arguments.only:
-        show("Dense values, with selection", table := in_new_process("whole_fit", "dense", [(1000, 50_000)]))
+        table = pd.concat(in_new_process("whole_fit", kind, [(1000, 50_000)]) for kind in ("dense", "dense binary"))
+        show("Dense values, with selection", table)
         checks["dense values within three times their size"] = (table["peak, GB"] < 3 * table["input, GB"]).all()
     sizes = [(2000, 2000), (20_000, 2000), (2000, 20_000)]
     for kind in ("dense", "sparse") if "growth" in arguments.only else ():

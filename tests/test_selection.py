@@ -27,7 +27,9 @@ def test_folds_partition_the_observed_cells(diagonal):
         np.testing.assert_array_equal(pairs[2][1], (np.add.outer(range(300), range(20)) % 7 == 2) & ~np.isnan(x))
 
 
-def test_binary_splits_are_stratified_and_leave_both_values():
+@pytest.mark.parametrize("at_a_time", [100, 10**6])
+def test_binary_splits_are_stratified_and_leave_both_values(monkeypatch, at_a_time):
+    monkeypatch.setattr("heterofuse.selection.splits.ONES_AT_A_TIME", at_a_time)
     rng = np.random.default_rng(0)
     x = (rng.random((100, 200)) < 0.05).astype(float)
     x[:2] = [[1], [1]]
@@ -35,6 +37,7 @@ def test_binary_splits_are_stratified_and_leave_both_values():
     problem = Problem.plain(Dataset.from_arrays([x]), [hf.Bernoulli()])
     train, test = map(masks, split(problem, assign_folds(problem, 10, rng), 0))
     assert abs(x[test].sum() - x[:, 20:].sum() / 10) <= 1
+    assert ((x * test).sum(axis=0) <= np.ceil(x.sum(axis=0) / 10)).all()
     assert ((x * train).sum(axis=0) > 0).all()
 
 

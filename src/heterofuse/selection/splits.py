@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from heterofuse.solver.panels import Panel
 from heterofuse.solver.problem import Problem
 
 MOST_PATTERNS = 250  # beyond this many samples, several share a pattern of held-out features
+ONES_AT_A_TIME = 2**20  # sorting takes 30 bytes for each
 
 
 @dataclass(frozen=True)
@@ -70,12 +72,19 @@ def assign_folds(
         folds.append(BlockFolds(rng.permutation(n_samples) % n_patterns, rng.permuted(table, axis=0)))
         if isinstance(family, Bernoulli):
             per_row, columns = map(np.concatenate, zip(*problem.data.only(block).map(_find_ones, []), strict=True))
-            dealt = np.empty(len(columns), np.int8)
-            dealt[np.argsort(columns + rng.random(len(columns)))] = np.resize(
-                np.arange(n_folds, dtype=np.int8), len(dealt)
-            )
+            dealt = _deal(columns, width, n_folds, rng)
             folds[-1] = replace(folds[-1], ones_before=np.append(0, per_row.cumsum()), fold_of_ones=dealt)
     return folds
+
+
+def _deal(columns: Array, width: int, n_folds: int, rng: np.random.Generator) -> Array:
+    """A fold for each one, given its column: round and round, through each column's ones in random order."""
+    dealt, done = np.empty(len(columns), np.int8), 0
+    for first, last in pairwise(np.linspace(0, width, len(columns) // ONES_AT_A_TIME + 2).astype(int).tolist()):
+        own = np.flatnonzero((first <= columns) & (columns < last))
+        dealt[own[np.argsort(columns[own] + rng.random(len(own)))]] = np.arange(done, done + len(own)) % n_folds
+        done += len(own)
+    return dealt
 
 
 def _find_ones(panel: Panel, blocks: Sequence[int]) -> tuple[Array, Array]:
@@ -83,7 +92,7 @@ def _find_ones(panel: Panel, blocks: Sequence[int]) -> tuple[Array, Array]:
     for _, (tile,) in panel.chunks(blocks):
         ones = tile.values == 1
         per_row.append(ones.sum(axis=1))
-        columns.append((np.flatnonzero(ones) % ones.shape[1]).astype(np.int32))
+        columns.append((np.flatnonzero(ones) % ones.shape[1]).astype(np.min_scalar_type(ones.shape[1])))
     return np.concatenate(per_row), np.concatenate(columns)
 
 
