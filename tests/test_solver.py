@@ -16,6 +16,8 @@ from helpers import (
 )
 from heterofuse.penalties import PENALTIES, SPARSITIES
 from heterofuse.solver import panels
+from heterofuse.solver.descent import Descent, run, solve
+from heterofuse.solver.problem import Factors
 
 pytestmark = [ignore_fit_warnings, ignore_data_warnings]
 REFERENCE = reference("pesca_iterates")
@@ -124,3 +126,17 @@ def test_a_huge_penalty_leaves_the_column_means(blocks):
     assert model.scores_.shape == (80, 0)
     for name, frame in model.predict().items():
         np.testing.assert_allclose(frame.iloc[0], blocks[name].mean(), atol=1e-4)
+
+
+def test_the_curvature_at_a_wild_trial_step_is_forgotten():
+    counts = low_rank(hf.Poisson(), shape=(200, 30))[0]
+    target = hf.PESCA("poisson", lam=2.0, n_components=2, max_iter=0).fit(counts)._target("selected", False, None)
+    problem, point = target.fit.problem(np.float32), target.point
+    start = Factors(point.effects, point.scores, 0.5 * point.loadings).astype(np.float32)
+    overshot = point.scores.copy()
+    overshot[7] *= 100
+    descent = Descent(problem, target.prior, start, accelerate=True)
+    descent.curvature.measure(Factors(point.effects, overshot, point.loadings).astype(np.float32))
+    assert descent.curvature.by_feature.max() > 1e15
+    expected = solve(problem, target.prior, start, max_iter=300, tol=1e-7).history[-1]
+    assert run(descent, max_iter=300, tol=1e-7).history[-1] == pytest.approx(expected, abs=1)
