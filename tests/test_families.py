@@ -78,3 +78,12 @@ def test_families_are_detected_and_reported(name, seed):
 def test_rare_counts_are_not_taken_for_binomial():
     values = np.random.default_rng(0).poisson(0.05, (300, 40))
     assert hf.PESCA().fit(values).families_["X"] == hf.Poisson()
+
+
+def test_each_feature_s_dispersion_reaches_its_own_cells():
+    family = hf.NegativeBinomial(np.geomspace(0.05, 3, 7))
+    x, theta = cells(family)
+    for x_view, theta_view in ((x, theta), (np.asfortranarray(x)[::2], theta[::2])):
+        loss = family.loss_and_gradient(x_view, theta_view)[0]
+        np.testing.assert_allclose(loss + family.constant(x_view), -log_likelihood(family, x_view, theta_view))
+        assert family.total_and_gradient(x_view, theta_view.copy(), None)[0] == pytest.approx(loss.sum())

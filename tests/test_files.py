@@ -31,7 +31,7 @@ def assert_expected(frame, expected=EXPECTED):
 
 VARIANTS = {
     "clean": CLEAN,
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "tabs": CLEAN.replace(",", "\t"),
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.encode("utf-16"),
@@ -77,7 +77,7 @@ def test_every_way_to_write_the_table_reads_the_same(tmp_path, content):
         ("id,a,,b\nx,1,2,3\ny,1,2,3\n", "column 3 has no name"),
         ("x,1,0,1\ny,0,1,1\nz,1,1,0\n", "holds values, not names"),
         ("id,размер\nx,1\ny,2\n".encode("cp1251"), "code page is unclear"),
-        (gzip.compress(CLEAN.encode())[:-9], "damaged gzip"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "damaged gzip"),
         (b"PK\3\4\0\0 and more of a binary file", "not a text table"),
         ("sample,feature,view,value\ns,f,v,1\ns,f,v,2\n", "sample 's', feature 'f' is a duplicate"),
     ],

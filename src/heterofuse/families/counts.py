@@ -129,10 +129,15 @@ class NegativeBinomial(Poisson):
         return curvature
 
     def constant(self, x: Array) -> Array:
-        constant, counted = np.zeros(x.shape, x.dtype), np.flatnonzero(x > 0)
-        count, shape = x.flat[counted], np.broadcast_to(self._shape(), x.shape).flat[counted]
-        constant.flat[counted] = gammaln(count + 1) + gammaln(shape) - gammaln(count + shape) + count * np.log(shape)
-        return constant
+        constant, counted, shapes = np.zeros(x.size, x.dtype), np.flatnonzero(x > 0), self._shape().ravel()
+        count, feature = x.ravel()[counted], counted % len(shapes)
+        constant[counted] = (
+            gammaln(count + 1)
+            + gammaln(shapes)[feature]
+            - gammaln(count + shapes[feature])
+            + count * np.log(shapes)[feature]
+        )
+        return constant.reshape(x.shape)
 
     def saturated_loss(self, x: Array) -> Array:
         shape = self._shape(x.dtype)
