@@ -16,7 +16,7 @@ LARGEST_LOG_RATE = 60  # no count reaches it, and it keeps a trial step from ove
 
 def _capped(theta: Array) -> Array:
     # Looking is several times quicker than np.minimum.
-    return theta if np.max(theta, initial=0) <= LARGEST_LOG_RATE else np.minimum(theta, LARGEST_LOG_RATE)
+    return theta if np.asarray(theta).max(initial=0) <= LARGEST_LOG_RATE else np.minimum(theta, LARGEST_LOG_RATE)
 
 
 @dataclass(frozen=True)
