@@ -8,7 +8,7 @@ import pytest
 import heterofuse as hf
 from helpers import mixed_truth
 from heterofuse.cli.main import main
-from heterofuse.studies.peers import run_mofapy2
+from heterofuse.comparison.run_mofapy2 import run_mofapy2
 
 matplotlib.use("Agg")
 

@@ -5,7 +5,7 @@ from scipy import integrate, stats
 
 import heterofuse as hf
 from heterofuse.penalties import SPARSITIES
-from heterofuse.penalties.density import LoadingDensity
+from heterofuse.penalties.normalisation import LoadingDensity
 
 pytestmark = pytest.mark.usefixtures("no_compilation")
 

@@ -1,11 +1,18 @@
 import ast
+from collections import Counter
 from pathlib import Path
 
 import heterofuse
 
-ORDER = ["errors", "_typing", "families", "penalties", "solver", "selection", "data", "bayes", "estimators"]
-ORDER += ["interop", "datasets", "studies", "plots", "cli"]
+ORDER = ["errors", "_utils", "chunks", "families", "penalties", "kernels", "solver", "blocks", "readers", "prepare"]
+ORDER += ["selection", "results", "bayes", "estimators", "datasets", "simulation", "analysis", "plots", "export"]
+ORDER += ["comparison", "cli"]
 PACKAGE = Path(heterofuse.__file__).parent
+FILES = [path for path in PACKAGE.rglob("*.py") if path not in (PACKAGE / "__init__.py", PACKAGE / "__main__.py")]
+
+
+def layer_of(path):
+    return path.relative_to(PACKAGE).parts[0].removesuffix(".py")
 
 
 def layers_imported_by(path):
@@ -17,12 +24,16 @@ def layers_imported_by(path):
 
 
 def test_imports_run_one_way():
-    files = [path for path in PACKAGE.rglob("*.py") if path.parent != PACKAGE]
     upward = [
         (path.name, layer)
-        for path in files
+        for path in FILES
         for layer in layers_imported_by(path)
-        if ORDER.index(layer) > ORDER.index(path.relative_to(PACKAGE).parts[0])
+        if ORDER.index(layer) > ORDER.index(layer_of(path))
     ]
-    assert len(files) > 50
+    assert {layer_of(path) for path in FILES} == set(ORDER)
     assert upward == []
+
+
+def test_file_names_are_unique():
+    counts = Counter(path.name for path in FILES)
+    assert {name for name, count in counts.items() if count > 1} <= {"__init__.py", "base.py"}

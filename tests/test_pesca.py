@@ -9,7 +9,7 @@ from sklearn.metrics import roc_auc_score
 
 import heterofuse as hf
 from helpers import assert_constraints, assert_same_fit, log_likelihood, mixed_truth
-from heterofuse.estimators import progress
+from heterofuse._utils import progress
 
 
 def test_the_structure_is_the_true_one(fitted, truth):
@@ -92,7 +92,7 @@ def test_fitting_leaves_the_input_alone_and_later_changes_do_not_reach_the_fit()
     model = hf.PESCA().fit(arrays)
     np.testing.assert_array_equal(arrays["x1"], before)
     arrays["x1"][:] = 0
-    np.testing.assert_array_equal(model.fit_.layout.blocks["x1"].values, before)
+    np.testing.assert_array_equal(model.fit_.alignment.blocks["x1"].values, before)
 
 
 @pytest.mark.parametrize(

@@ -11,8 +11,8 @@ from scipy import sparse
 
 import heterofuse as hf
 from helpers import assert_same_fit, ignore_data_warnings
-from heterofuse.data import netcdf
-from heterofuse.data.storage import FORMAT_VERSION
+from heterofuse.results import netcdf
+from heterofuse.results.storage import FORMAT_VERSION
 
 
 def assert_equal(first, second):
@@ -36,8 +36,8 @@ def assert_round_trip(model, path):
         {k: getattr(loaded, k) for k in vars(model) if k != "fit_"},
     )
     assert_equal(model.predict(), loaded.predict())
-    for name, block in model.fit_.layout.blocks.items():
-        assert_equal(block.to_frame(), loaded.fit_.layout.blocks[name].to_frame())
+    for name, block in model.fit_.alignment.blocks.items():
+        assert_equal(block.to_frame(), loaded.fit_.alignment.blocks[name].to_frame())
     assert str(loaded.summary()) == str(model.summary())
     return loaded
 
@@ -51,7 +51,7 @@ def test_everything_comes_back(blocks, tmp_path):
         {"x2": hf.Probit(), "x3": "negative_binomial"}, penalty=hf.Lq(0.3), size_factors={"x3": sizes}, cv=2
     )
     loaded = assert_round_trip(model.fit(blocks), tmp_path / "fit.nc")
-    assert sparse.issparse(loaded.fit_.layout.blocks["x3"].values)
+    assert sparse.issparse(loaded.fit_.alignment.blocks["x3"].values)
 
 
 def test_a_fit_with_no_component_comes_back(blocks, tmp_path):

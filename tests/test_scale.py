@@ -10,10 +10,11 @@ from scipy import sparse
 
 import heterofuse as hf
 from helpers import assert_same_fit, ignore_data_warnings, ignore_fit_warnings
+from heterofuse._utils.progress import Progress
+from heterofuse.chunks import dataset, distributed
 from heterofuse.cli.main import main
-from heterofuse.estimators import checkpoint, penalised
-from heterofuse.estimators.progress import Progress
-from heterofuse.solver import cluster, panels, strips
+from heterofuse.estimators import checkpoint, pipeline
+from heterofuse.kernels import cellwise
 from heterofuse.solver.problem import Problem
 
 TIGHT = {"tol": 1e-9}
@@ -46,7 +47,7 @@ def client():
 
 @pytest.mark.parametrize("form", [sparse.csr_array, sparse.csc_matrix, sparse.coo_array])
 def test_sparse_gives_the_dense_fit(arrays, dense_fit, form, monkeypatch):
-    monkeypatch.setattr(panels, "chunk_rows", lambda n_features: 16)
+    monkeypatch.setattr(dataset, "chunk_rows", lambda n_features: 16)
     model = hf.PESCA(**TIGHT).fit({name: form(values) for name, values in arrays.items()})
     assert model.lam_ == pytest.approx(dense_fit.lam_)
     assert_same_fit(dense_fit, model, atol=1e-5)
@@ -63,12 +64,12 @@ def test_a_sparse_table_reads_as_its_dense_form(seed):
             expected = np.where(rows[:, None] < 0, np.nan, dense[rows])[
                 5:21, slice(None) if columns is None else columns
             ]
-            table = panels.Table(sparse.csr_array(dense), rows, columns)
+            table = dataset.Table(sparse.csr_array(dense), rows, columns)
             np.testing.assert_array_equal(table.read(slice(5, 21), np.float32), expected)
 
 
-def test_working_on_strips_of_a_tile_gives_the_same_fit(arrays, dense_fit, monkeypatch):
-    monkeypatch.setattr(strips, "CHUNK_CELLS", 700)
+def test_working_on_strips_of_a_chunk_gives_the_same_fit(arrays, dense_fit, monkeypatch):
+    monkeypatch.setattr(cellwise, "CHUNK_CELLS", 700)
     assert_same_fit(dense_fit, hf.PESCA(**TIGHT).fit(arrays), atol=1e-5)
 
 
@@ -101,7 +102,7 @@ def test_dask_arrays_with_no_client_give_the_dense_fit(arrays, dense_fit):
 
 @pytest.mark.slow
 def test_a_cluster_gives_the_dense_fit_from_zarr(arrays, dense_fit, client, tmp_path, monkeypatch):
-    monkeypatch.setattr(cluster, "PANEL_CELLS", 3000)
+    monkeypatch.setattr(distributed, "PARTITION_CELLS", 3000)
     zarr.create_array(tmp_path / "x1.zarr", data=arrays["x1"], chunks=(17, 25))
     blocks = {
         "x1": da.from_zarr(str(tmp_path / "x1.zarr")),
@@ -113,7 +114,7 @@ def test_a_cluster_gives_the_dense_fit_from_zarr(arrays, dense_fit, client, tmp_
     assert_same_fit(dense_fit, model, atol=1e-5)
     assert all(client.run(lambda dask_worker: dask_worker.state.executed_count > 100).values())
     model.save(tmp_path / "fit.nc")
-    np.testing.assert_array_equal(hf.load(tmp_path / "fit.nc").fit_.layout.blocks["x1"].values, arrays["x1"])
+    np.testing.assert_array_equal(hf.load(tmp_path / "fit.nc").fit_.alignment.blocks["x1"].values, arrays["x1"])
     np.testing.assert_allclose(model.transform(blocks), dense_fit.scores_, atol=1e-3)
 
 
@@ -124,13 +125,15 @@ def test_dask_arrays_of_sparse_chunks_fit_and_save(arrays, client, form, tmp_pat
     assert model.n_components_ > 0
     assert_same_fit(expected, model, atol=1e-5)
     model.save(tmp_path / "fit.nc")
-    np.testing.assert_array_equal(hf.load(tmp_path / "fit.nc").fit_.layout.blocks["X"].values.toarray(), arrays["x2"])
+    np.testing.assert_array_equal(
+        hf.load(tmp_path / "fit.nc").fit_.alignment.blocks["X"].values.toarray(), arrays["x2"]
+    )
 
 
-def test_a_pass_brings_one_sum_from_each_thread_and_moves_no_panel(client, monkeypatch):
-    monkeypatch.setattr(cluster, "PANEL_CELLS", 1000)
+def test_a_pass_brings_one_sum_from_each_thread_and_moves_no_partition(client, monkeypatch):
+    monkeypatch.setattr(distributed, "PARTITION_CELLS", 1000)
     values = np.random.default_rng(0).normal(size=(200, 50))
-    data = cluster.distribute([panels.Table(da.from_array(values, (30, 20)), np.arange(200))])
+    data = distributed.distribute([dataset.Table(da.from_array(values, (30, 20)), np.arange(200))])
     problem = Problem.plain(data, [hf.Gaussian()])
     problem.deviances(problem.zeros())
 
@@ -138,7 +141,7 @@ def test_a_pass_brings_one_sum_from_each_thread_and_moves_no_panel(client, monke
         return client.run(lambda dask_worker: dask_worker.state.transfer_incoming_count_total)
 
     before = transfers()
-    assert [len(shelf) for shelf in data.panels] == [5, 5]
+    assert [len(shelf) for shelf in data.partitions] == [5, 5]
     assert len(problem.map(lambda sweep: None, problem.zeros())) == 2
     for _ in range(5):
         np.testing.assert_allclose(problem.sums(problem.zeros(), lambda f, x, theta: [x], axis=1)[0][0], values.sum(1))
@@ -146,7 +149,7 @@ def test_a_pass_brings_one_sum_from_each_thread_and_moves_no_panel(client, monke
 
 
 def test_a_bad_cell_on_the_cluster_is_named(client, monkeypatch):
-    monkeypatch.setattr(cluster, "PANEL_CELLS", 1000)
+    monkeypatch.setattr(distributed, "PARTITION_CELLS", 1000)
     values = np.random.default_rng(0).normal(size=(200, 50))
     values[177, 31] = np.inf
     with pytest.raises(hf.DataError, match="sample 177, feature 31 holds an infinite"):
@@ -190,7 +193,7 @@ def test_the_fit_survives_the_loss_of_a_worker(arrays, client, monkeypatch):
     import os
     import signal
 
-    monkeypatch.setattr(cluster, "PANEL_CELLS", 3000)
+    monkeypatch.setattr(distributed, "PARTITION_CELLS", 3000)
     settings = {"lam": 10.0, **TIGHT}
     expected, pids = hf.PESCA(**settings).fit(arrays), client.run(os.getpid)
     victim = next(iter(pids.values()))
@@ -218,7 +221,7 @@ def test_an_interrupted_fit_resumes_without_searching_again(estimator, blocks, t
         with pytest.raises(hf.DataError, match="other data or other settings"):
             estimator(checkpoint=path, **settings).fit(data)
     at_step(monkeypatch, 0, None)
-    monkeypatch.setattr(penalised, "start_by_search", None)
+    monkeypatch.setattr(pipeline, "start_by_search", None)
     model = estimator(checkpoint=path, **TIGHT).fit(blocks)
     assert model.objective_history_[0] == pytest.approx(expected.objective_history_[5])
     assert model.cv_results_.equals(expected.cv_results_)

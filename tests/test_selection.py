@@ -3,15 +3,15 @@ import pytest
 
 import heterofuse as hf
 from helpers import assert_same_fit, ignore_data_warnings, ignore_fit_warnings, low_rank, mixed_truth
+from heterofuse.chunks.dataset import Dataset
 from heterofuse.penalties import PENALTIES, SPARSITIES
 from heterofuse.selection.splits import assign_folds, split
-from heterofuse.solver.panels import Dataset
 from heterofuse.solver.problem import Problem
 
 
 def masks(problem):
-    chunks = problem.data.panels[0].chunks([0])
-    return np.vstack([tile.weights for _, (tile,) in chunks]) > 0
+    chunks = problem.data.partitions[0].chunks([0])
+    return np.vstack([chunk.weights for _, (chunk,) in chunks]) > 0
 
 
 @pytest.mark.parametrize("diagonal", [False, True])

@@ -14,8 +14,8 @@ from helpers import (
     reference_blocks,
     theta_of,
 )
+from heterofuse.chunks import dataset
 from heterofuse.penalties import PENALTIES, SPARSITIES
-from heterofuse.solver import panels
 from heterofuse.solver.descent import Descent, run, solve
 from heterofuse.solver.problem import Factors
 
@@ -52,7 +52,7 @@ def test_acceleration_reaches_the_plain_optimum_in_far_fewer_iterations():
 
 def test_chunk_size_does_not_change_the_steps(monkeypatch):
     whole = from_reference(REFERENCE["cases"][0], tol=0, max_iter=20)
-    monkeypatch.setattr(panels, "chunk_rows", lambda n_features: 7)
+    monkeypatch.setattr(dataset, "chunk_rows", lambda n_features: 7)
     assert_same_fit(whole, from_reference(REFERENCE["cases"][0], tol=0, max_iter=20), atol=1e-8)
 
 

@@ -3,7 +3,7 @@ import pytest
 
 import heterofuse as hf
 from helpers import assert_constraints
-from heterofuse.studies.simulate import CASES, PATTERNS
+from heterofuse.simulation.multiblock import CASES, PATTERNS
 
 
 @pytest.mark.parametrize("case", CASES)

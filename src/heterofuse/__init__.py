@@ -5,29 +5,29 @@ from importlib.metadata import version
 from typing import Any
 
 from heterofuse import bayes, datasets
-from heterofuse.bayes.tables import intervals
-from heterofuse.data.files import read_blocks, read_table
-from heterofuse.data.mixed import split_by_type
-from heterofuse.data.tables import from_long
+from heterofuse.analysis.associations import associations
+from heterofuse.analysis.stability import agreement, stability
+from heterofuse.bayes.intervals import intervals
+from heterofuse.blocks.column_types import split_by_type
+from heterofuse.comparison.balanced_error import balanced_error_cv, balanced_error_rate
+from heterofuse.comparison.methods import compare
+from heterofuse.comparison.metrics import mean_hellinger_distance, modified_rv, relative_squared_error
+from heterofuse.comparison.recovery import structure_recovery, theta_error
+from heterofuse.comparison.run_mofapy2 import MOFA
 from heterofuse.errors import DataError, DataWarning, FitWarning, HeterofuseWarning, SamplingWarning
 from heterofuse.estimators.classical import Gifi, LinearPCA, ProjectionLogisticPCA
 from heterofuse.estimators.gsca import GSCA
+from heterofuse.estimators.loading import load
 from heterofuse.estimators.logistic_pca import LogisticPCA
 from heterofuse.estimators.pesca import PESCA
+from heterofuse.export.mofa import read_mofa, to_mofa
+from heterofuse.export.to_mudata import to_mudata
 from heterofuse.families import Bernoulli, Binomial, Gaussian, NegativeBinomial, Poisson, Probit
-from heterofuse.interop.mofa import read_mofa, to_mofa
-from heterofuse.interop.saved import load
-from heterofuse.interop.scverse import to_mudata
 from heterofuse.penalties import GDP, SCAD, Lq
-from heterofuse.studies.agreement import agreement, stability
-from heterofuse.studies.associations import associations
-from heterofuse.studies.binary import balanced_error_cv, balanced_error_rate
-from heterofuse.studies.comparison import compare
-from heterofuse.studies.metrics import mean_hellinger_distance, modified_rv, relative_squared_error
-from heterofuse.studies.peers import MOFA
-from heterofuse.studies.recovery import structure_recovery, theta_error
-from heterofuse.studies.simulate import Simulation, simulate_pesca
-from heterofuse.studies.simulate_binary import simulate_corrupted, simulate_groups, simulate_gsca, simulate_logistic_pca
+from heterofuse.readers.dispatch import read_blocks, read_table
+from heterofuse.readers.long_table import from_long
+from heterofuse.simulation.low_rank import simulate_corrupted, simulate_groups, simulate_gsca, simulate_logistic_pca
+from heterofuse.simulation.multiblock import Simulation, simulate_pesca
 
 __all__ = [
     "GDP",
@@ -89,5 +89,5 @@ def __getattr__(name: str) -> Any:
     if name == "plots":
         return import_module("heterofuse.plots")
     if name == "write_report":
-        return import_module("heterofuse.plots.report").write_report
+        return import_module("heterofuse.export.report").write_report
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

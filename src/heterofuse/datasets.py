@@ -6,9 +6,9 @@ import os
 from pathlib import Path
 from typing import Any
 
-from heterofuse.data.atomic import PathLike
-from heterofuse.data.files import read_scverse
+from heterofuse._utils.paths import PathLike
 from heterofuse.errors import DataError
+from heterofuse.readers.scverse import read_scverse
 
 CLL_URL = "https://github.com/bioFAM/mofaflex/raw/36cf2a7b508b7af5046ed9adb5cc76b9f913e6c7/tests/data/cll.h5mu"
 CLL_SHA256 = "1da99d3967f8616adcee2bcea0157c30acf34c46884902343518e9634ec2f7ee"

@@ -9,7 +9,7 @@ from typing import Any
 
 import xarray as xr
 
-from heterofuse.data.atomic import PathLike, atomic_path
+from heterofuse._utils.paths import PathLike, atomic_path
 
 NOISE = (
     r"\s*ArviZ is undergoing",

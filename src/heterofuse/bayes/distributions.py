@@ -11,7 +11,7 @@ from pymc.distributions.distribution import Continuous
 from pymc.distributions.shape_utils import rv_size_is_none
 from pytensor.tensor.random.op import RandomVariable
 
-from heterofuse._typing import Array, Tensor
+from heterofuse._utils.aliases import Array, Tensor
 
 
 def _draw(rng: np.random.Generator, strength: Array, gamma: Array, dimension: int, size: Any) -> Array:

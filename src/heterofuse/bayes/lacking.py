@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.special import digamma
 
-from heterofuse._typing import Array, Tensor
+from heterofuse._utils.aliases import Array, Tensor
 from heterofuse.bayes.target import Part, Target
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from heterofuse._typing import Array, Tensor
+from heterofuse._utils.aliases import Array, Tensor
 from heterofuse.bayes.lacking import walls_of
 from heterofuse.bayes.parameters import RAW_SCORES, Parameter, Parameters, gram_root
 from heterofuse.bayes.target import Part, Target
@@ -19,17 +19,17 @@ from heterofuse.families import Gaussian
 def build_model(target: Target) -> Any:
     """A model with named dims and observed variables, whose initial point is the fit."""
     fit, parameters = target.fit, Parameters(target)
-    coords: dict[str, Any] = {"sample": fit.layout.samples, "component": fit.components}
-    coords |= {f"feature_{part.key}": fit.layout.blocks[part.name].features for part in target.parts()}
+    coords: dict[str, Any] = {"sample": fit.alignment.samples, "component": fit.components}
+    coords |= {f"feature_{part.key}": fit.alignment.blocks[part.name].features for part in target.parts()}
     for parameter in parameters.all:
         coords |= parameter.coords
     with pm.Model(coords={name: list(labels) for name, labels in coords.items()}) as model:
         values = {parameter.name: _declare(parameter) for parameter in parameters.all}
         scores = _orthonormal(target, values)
         if target.point.rank:
-            everyone = pt.zeros((len(fit.layout.samples), target.point.rank))
+            everyone = pt.zeros((len(fit.alignment.samples), target.point.rank))
             pm.Deterministic(
-                "scores", pt.set_subtensor(everyone[fit.layout.order], scores), dims=("sample", "component")
+                "scores", pt.set_subtensor(everyone[fit.alignment.order], scores), dims=("sample", "component")
             )
         for wall in walls_of(target):
             pm.Potential(f"lacking_{wall.key}", -wall.value(scores[wall.lacking][:, wall.active], pt))
@@ -75,7 +75,7 @@ def _orthonormal(target: Target, values: Mapping[str, Tensor]) -> Tensor:
 
 def _factors(target: Target, scores: Tensor, effects: Tensor, loadings: Tensor, active: Array) -> tuple[Tensor, Tensor]:
     """A block's Θ as left·rightᵀ."""
-    design = pt.as_tensor_variable(target.fit.design.matrix()[target.fit.layout.order])
+    design = pt.as_tensor_variable(target.fit.design.matrix()[target.fit.alignment.order])
     if not len(active):
         return design, effects
     return pt.concatenate([design, scores[:, active]], axis=1), pt.concatenate([effects, loadings], axis=1)
@@ -111,11 +111,11 @@ def _likelihood(
 
     The data are a matrix over the samples that have the block or, if that has gaps, the vector of its other cells.
     """
-    layout, block = target.fit.layout, target.fit.layout.blocks[part.name]
+    alignment, block = target.fit.alignment, target.fit.alignment.blocks[part.name]
     rows = np.flatnonzero(target.problem.cells_by_sample[:, part.index_])
-    samples, features = layout.samples[layout.order[rows]], np.arange(len(part.columns))
+    samples, features = alignment.samples[alignment.order[rows]], np.arange(len(part.columns))
     data = block.to_frame().to_numpy()[np.ix_(block.samples.get_indexer(samples), part.columns)]
-    theta = pt.dot(left if len(rows) == len(layout.order) else left[rows], right.T)
+    theta = pt.dot(left if len(rows) == len(alignment.order) else left[rows], right.T)
     if part.fitted.size_factors != "none":
         theta += target.problem.exposures[rows, part.index_, None]
     coords = {f"sample_{part.key}": samples, f"fitted_feature_{part.key}": block.features[part.columns]}

@@ -11,9 +11,9 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy.stats import wishart
 
-from heterofuse._typing import Array, Tensor
+from heterofuse._utils.aliases import Array, Tensor
 from heterofuse.bayes.target import Part, Target
-from heterofuse.penalties.density import LoadingDensity
+from heterofuse.penalties.normalisation import LoadingDensity
 from heterofuse.solver.curvature import score_curvatures
 
 RAW_SCORES = "raw_scores"
@@ -48,7 +48,7 @@ class Parameters:
             self.all += self._of_block(part)
 
     def _features(self, part: Part) -> dict[str, object]:
-        return {f"fitted_feature_{part.key}": self.target.fit.layout.blocks[part.name].features[part.columns]}
+        return {f"fitted_feature_{part.key}": self.target.fit.alignment.blocks[part.name].features[part.columns]}
 
     def _scores(self, curvature: Array) -> Parameter:
         """Z, of which the scores are the orthonormalised version.
@@ -70,7 +70,10 @@ class Parameters:
             gram = np.atleast_2d(wishart.rvs(n * (1 + tightness) - self.n_terms, np.eye(rank), random_state=rng))
             return (orthonormalise(normal, basis) @ np.linalg.cholesky(gram).T + along) / np.sqrt(tightness)
 
-        coords: dict[str, object] = {"fitted_sample": fit.layout.samples[fit.layout.order], "component": fit.components}
+        coords: dict[str, object] = {
+            "fitted_sample": fit.alignment.samples[fit.alignment.order],
+            "component": fit.components,
+        }
         return Parameter(RAW_SCORES, coords, np.sqrt(n) * self.target.point.scores, logp, draw)
 
     def _loadings(self, run: slice, strength: float) -> Parameter:

@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 import psutil
 
+from heterofuse.bayes.arviz_groups import Recorder, dtype_of, plan_variables
 from heterofuse.bayes.compat import as_result
 from heterofuse.bayes.diagnostics import diagnose, drift_notes
 from heterofuse.bayes.laplace import laplace_draws
 from heterofuse.bayes.nuts.run import run_nuts, working_memory
-from heterofuse.bayes.output import Recorder, dtype_of, plan_variables
 from heterofuse.bayes.request import Request
 from heterofuse.bayes.target import Target
 from heterofuse.errors import SamplingWarning

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from heterofuse._typing import Array
-from heterofuse.data.fit import BlockFit, Fit
-from heterofuse.data.names import safe_names
+from heterofuse._utils.aliases import Array
+from heterofuse._utils.paths import safe_names
 from heterofuse.penalties import Prior
+from heterofuse.results.result import BlockFit, FitResult
 from heterofuse.solver.problem import Factors, Problem
 
 
@@ -40,7 +40,7 @@ class Draw(NamedTuple):
 class Target:
     """A fit, its prior, and the options of :meth:`to_pymc`."""
 
-    fit: Fit
+    fit: FitResult
     prior: Prior
     frees_all: bool = False
     sample_dispersion: bool = False
@@ -75,9 +75,9 @@ class Target:
 
     def parts(self) -> Iterator[Part]:
         """The blocks, in the solver's order."""
-        keys, layout, first = safe_names(self.fit.blocks), self.fit.layout, 0
-        for index, name in enumerate(layout.names):
-            columns = layout.columns[name]
+        keys, alignment, first = safe_names(self.fit.blocks), self.fit.alignment, 0
+        for index, name in enumerate(alignment.names):
+            columns = alignment.columns[name]
             yield Part(index, name, keys[name], slice(first, first + len(columns)), columns, self.fit.blocks[name])
             first += len(columns)
 
@@ -116,7 +116,7 @@ class Target:
 
     @cached_property
     def _support(self) -> Array:
-        return self.fit.support[self.fit.layout.order]
+        return self.fit.support[self.fit.alignment.order]
 
     @cached_property
     def ridge(self) -> Array:

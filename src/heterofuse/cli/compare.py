@@ -6,8 +6,8 @@ import argparse
 
 from heterofuse import plots
 from heterofuse.cli.options import read_job
-from heterofuse.cli.output import make_folder, staged, write_csv
-from heterofuse.studies.comparison import compare as compare_methods
+from heterofuse.comparison.methods import compare as compare_methods
+from heterofuse.export.result_files import make_folder, staged, write_csv
 
 
 def compare(arguments: argparse.Namespace) -> None:

@@ -7,11 +7,19 @@ from pathlib import Path
 
 import pandas as pd
 
-from heterofuse.cli.cluster import on_cluster
+from heterofuse.analysis.associations import associations
+from heterofuse.blocks.inputs import as_blocks, union_of_samples
 from heterofuse.cli.labels import read_labels
 from heterofuse.cli.model_file import Job
 from heterofuse.cli.options import apply_model_options, read_job
-from heterofuse.cli.output import (
+from heterofuse.cli.scheduler import on_cluster
+from heterofuse.comparison.recovery import structure_recovery, theta_error
+from heterofuse.errors import DataError
+from heterofuse.estimators.base import Model
+from heterofuse.estimators.loading import load
+from heterofuse.export.mofa import to_mofa
+from heterofuse.export.report import write_report
+from heterofuse.export.result_files import (
     ASSOCIATIONS,
     FIT,
     LABELS,
@@ -23,15 +31,7 @@ from heterofuse.cli.output import (
     staged,
     write_csv,
 )
-from heterofuse.data.inputs import as_blocks, union_of_samples
-from heterofuse.errors import DataError
-from heterofuse.estimators.base import Model
-from heterofuse.interop.mofa import to_mofa
-from heterofuse.interop.saved import load
-from heterofuse.plots.report import write_report
-from heterofuse.studies.associations import associations
-from heterofuse.studies.recovery import structure_recovery, theta_error
-from heterofuse.studies.simulate import simulate_pesca
+from heterofuse.simulation.multiblock import simulate_pesca
 
 MOST_PRINTED = 25
 

@@ -6,9 +6,9 @@ import argparse
 
 import pandas as pd
 
-from heterofuse.data.files import read_table
-from heterofuse.plots.report import check_colour
-from heterofuse.studies.associations import aligned_metadata
+from heterofuse.analysis.associations import aligned_metadata
+from heterofuse.export.report import check_colour
+from heterofuse.readers.dispatch import read_table
 
 
 def read_labels(arguments: argparse.Namespace, fallback: pd.DataFrame | None, samples: pd.Index) -> pd.DataFrame | None:

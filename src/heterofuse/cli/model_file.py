@@ -12,14 +12,14 @@ from typing import Any
 
 import pandas as pd
 
-from heterofuse.data.files import read_blocks, read_table
-from heterofuse.data.text import read_text
 from heterofuse.errors import DataError
 from heterofuse.estimators.base import Model
 from heterofuse.families import Binomial
 from heterofuse.penalties import PENALTIES
-from heterofuse.studies import SIMULATORS
-from heterofuse.studies.simulate import Simulation
+from heterofuse.readers.delimited import read_text
+from heterofuse.readers.dispatch import read_blocks, read_table
+from heterofuse.simulation import SIMULATORS
+from heterofuse.simulation.multiblock import Simulation
 
 DATA_VARIABLE = "HETEROFUSE_DATA"
 READING = ("features_in_rows", "layer", "encoding", "separator", "decimal", "sheet")

@@ -69,7 +69,7 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
 def read_job(arguments: argparse.Namespace) -> Job:
     """The job of the data options."""
     from heterofuse.cli.model_file import Job, read_model_file
-    from heterofuse.data.files import read_blocks
+    from heterofuse.readers.dispatch import read_blocks
 
     inputs = arguments.inputs
     if any(item.lower().endswith(".toml") for item in inputs):
@@ -94,7 +94,7 @@ def read_job(arguments: argparse.Namespace) -> Job:
 def apply_model_options(job: Job, arguments: argparse.Namespace) -> None:
     """Put the model options into the job."""
     from heterofuse.cli.model_file import make_penalty, pick_columns
-    from heterofuse.data.files import read_table
+    from heterofuse.readers.dispatch import read_table
 
     job.estimator = arguments.model or job.estimator
     for name in SETTINGS:

@@ -5,14 +5,14 @@ from __future__ import annotations
 import argparse
 
 from heterofuse.bayes.compat import groups_of, save_posterior
-from heterofuse.bayes.tables import intervals
+from heterofuse.bayes.intervals import intervals
 from heterofuse.cli.labels import read_labels
-from heterofuse.cli.output import FIT, LABELS, POSTERIOR_FILES, REPORT, staged, write_csv
-from heterofuse.data.files import read_table
 from heterofuse.errors import DataError
-from heterofuse.estimators.bayesian import BayesianModel
-from heterofuse.interop.saved import load
-from heterofuse.plots.report import write_report
+from heterofuse.estimators.loading import load
+from heterofuse.estimators.posterior_mixin import BayesianModel
+from heterofuse.export.report import write_report
+from heterofuse.export.result_files import FIT, LABELS, POSTERIOR_FILES, REPORT, staged, write_csv
+from heterofuse.readers.dispatch import read_table
 
 OPTIONS = [
     "draws",

@@ -14,19 +14,19 @@ import pandas as pd
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.exceptions import NotFittedError
 
-from heterofuse._typing import Array
-from heterofuse.data.atomic import PathLike
-from heterofuse.data.fit import Fit
-from heterofuse.data.inputs import Layer, as_blocks, check_block_names
-from heterofuse.data.layout import Layout, lay_out
-from heterofuse.data.survey import Survey
+from heterofuse._utils.aliases import Array
+from heterofuse._utils.paths import PathLike
+from heterofuse.blocks.inputs import Layer, as_blocks, check_block_names
+from heterofuse.chunks.feature_stats import FeatureStats
 from heterofuse.errors import DataWarning, FitWarning
-from heterofuse.estimators.new_samples import place
-from heterofuse.estimators.prediction import predict, training_samples
-from heterofuse.estimators.summary import Summary, summarise
 from heterofuse.families import Family, Gaussian
+from heterofuse.prepare.alignment import Alignment, align_blocks
+from heterofuse.results.new_samples import place
+from heterofuse.results.prediction import predict, training_samples
+from heterofuse.results.result import FitResult
+from heterofuse.results.summary import Summary, summarise
+from heterofuse.solver.new_scores import score_rows
 from heterofuse.solver.problem import Problem
-from heterofuse.solver.scoring import score_rows
 
 logger = logging.getLogger("heterofuse")
 
@@ -71,7 +71,7 @@ class Model(TransformerMixin, BaseEstimator, ABC):
             setattr(self, name, arguments[name])
 
     @abstractmethod
-    def _solve(self, layout: Layout, surveys: dict[str, Survey], init: Any, covariates: Any) -> Fit:
+    def _solve(self, alignment: Alignment, stats: dict[str, FeatureStats], init: Any, covariates: Any) -> FitResult:
         """Fit checked blocks. The notes of the result are raised as warnings."""
 
     def _check_settings(self) -> None:
@@ -95,11 +95,11 @@ class Model(TransformerMixin, BaseEstimator, ABC):
             The layer of each AnnData to use in place of ``X``.
         """
         self._check_settings()
-        layout, surveys = lay_out(as_blocks(blocks, layer))
-        set_aside = [note] if (note := layout.set_aside_note()) else []
+        alignment, stats = align_blocks(as_blocks(blocks, layer))
+        set_aside = [note] if (note := alignment.set_aside_note()) else []
         for note in set_aside:
             warnings.warn(note, DataWarning, stacklevel=2)
-        fit = self._solve(layout, surveys, init, covariates)
+        fit = self._solve(alignment, stats, init, covariates)
         self._adopt(replace(fit, notes=set_aside + fit.notes))
         for name, block in fit.blocks.items():
             logger.info("Block %r is %s (%s).", name, block.family, "detected" if block.detected else "given")
@@ -107,13 +107,13 @@ class Model(TransformerMixin, BaseEstimator, ABC):
             warnings.warn(note, FitWarning, stacklevel=2)
         return self
 
-    def _adopt(self, fit: Fit) -> None:
+    def _adopt(self, fit: FitResult) -> None:
         """Set the fitted attributes from the record."""
-        layout, components, n_effects = fit.layout, fit.components, len(fit.design.columns)
+        alignment, components, n_effects = fit.alignment, fit.components, len(fit.design.columns)
         names = pd.Index(list(fit.blocks), name="block")
         self.fit_ = fit
-        self.scores_ = pd.DataFrame(fit.scores, layout.samples, components, copy=True)
-        self.score_support_ = pd.DataFrame(fit.support, layout.samples, components)
+        self.scores_ = pd.DataFrame(fit.scores, alignment.samples, components, copy=True)
+        self.score_support_ = pd.DataFrame(fit.support, alignment.samples, components)
         self.structure_ = pd.DataFrame(fit.structure, names, components)
         shares = np.array([block.explained for block in fit.blocks.values()])
         self.variance_explained_ = pd.DataFrame(shares[:, n_effects:], names, components)
@@ -124,7 +124,7 @@ class Model(TransformerMixin, BaseEstimator, ABC):
         self.dispersion_: dict[str, float] = {}
         self.families_: dict[str, Family] = {}
         for name, block in fit.blocks.items():
-            features, columns = layout.blocks[name].features, layout.columns[name]
+            features, columns = alignment.blocks[name].features, alignment.columns[name]
             self.loadings_[name] = pd.DataFrame(block.loadings, features, components, copy=True)
             self.offsets_[name] = pd.Series(block.effects[:, 0], features, copy=True)
             self.effects_[name] = pd.DataFrame(block.effects[:, 1:], features, fit.design.columns, copy=True)
@@ -136,17 +136,17 @@ class Model(TransformerMixin, BaseEstimator, ABC):
                 self.dispersion_[name] = float(block.noise_variances[columns].mean())
                 self.families_[name] = Gaussian(self.dispersion_[name])
             if block.size_factors != "none":
-                self.size_factors_[name] = pd.Series(np.exp(block.log_sizes), layout.samples)
+                self.size_factors_[name] = pd.Series(np.exp(block.log_sizes), alignment.samples)
         self.set_aside_ = {
-            "samples": layout.unused_samples,
-            "features": {name: layout.unused_features(name) for name in names},
+            "samples": alignment.unused_samples,
+            "features": {name: alignment.unused_features(name) for name in names},
         }
         self.objective_history_, self.objective_ = fit.history.copy(), float(fit.history[-1])
         self.converged_, self.n_iter_, self.n_components_ = bool(fit.converged), len(fit.history) - 1, len(components)
         self.cv_results_ = fit.cv_results
 
     @property
-    def _fitted(self) -> Fit:
+    def _fitted(self) -> FitResult:
         if not hasattr(self, "fit_"):
             raise NotFittedError(f"This {type(self).__name__} has not been fitted; call fit(blocks) first.")
         return self.fit_
@@ -176,7 +176,7 @@ class Model(TransformerMixin, BaseEstimator, ABC):
     def fit_transform(self, blocks: Any, y: Any = None, **options: Any) -> pd.DataFrame:
         """Fit, and return the scores as :meth:`transform` gives them: ``scores_``, with 0 where there is no data."""
         fit = self.fit(blocks, y, **options)._fitted
-        return pd.DataFrame(training_samples(fit).scores + 0.0, fit.layout.samples, fit.components)
+        return pd.DataFrame(training_samples(fit).scores + 0.0, fit.alignment.samples, fit.components)
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """The names of the components, for scikit-learn."""
@@ -229,7 +229,7 @@ class Model(TransformerMixin, BaseEstimator, ABC):
         squares = {name: (block.loadings / block.scale[:, None]) ** 2 for name, block in fit.blocks.items()}
         lengths = sum(own.sum(axis=0) for own in squares.values()) * max(1, len(fit.components))
         return {
-            name: pd.Series((own / lengths).sum(axis=1), fit.layout.blocks[name].features)
+            name: pd.Series((own / lengths).sum(axis=1), fit.alignment.blocks[name].features)
             for name, own in squares.items()
         }
 
@@ -249,6 +249,6 @@ class Model(TransformerMixin, BaseEstimator, ABC):
 
     def save(self, path: PathLike) -> None:
         """Write the fit, its settings and its data to one netCDF file, atomically. :func:`heterofuse.load` reads it."""
-        from heterofuse.data.storage import write_fit
+        from heterofuse.results.storage import write_fit
 
         write_fit(path, self._fitted, type(self).__name__, self.get_params(deep=False))

@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from heterofuse.data.atomic import PathLike
-from heterofuse.data.encoding import from_json, to_json
+from heterofuse._utils.paths import PathLike
 from heterofuse.errors import DataError
-from heterofuse.estimators.preparation import Prepared
 from heterofuse.penalties import Prior
+from heterofuse.prepare.build_problem import Prepared
+from heterofuse.results.json_values import from_json, to_json
 from heterofuse.selection.fitting import Start
 from heterofuse.solver.descent import Solution
 from heterofuse.solver.problem import Factors
@@ -40,7 +40,7 @@ class Checkpoint:
 
     def resume(self, prior: Prior) -> Start | None:
         """Where an earlier call had got to, if there was one."""
-        from heterofuse.data import netcdf
+        from heterofuse.results import netcdf
 
         if not self.path.exists():
             return None
@@ -58,7 +58,7 @@ class Checkpoint:
 
     def write(self, start: Start, solution: Solution | None = None, *, now: bool = False) -> None:
         """Record the start, or how far its descent has come, unless that was done a moment ago."""
-        from heterofuse.data import netcdf
+        from heterofuse.results import netcdf
 
         if not now and time.monotonic() - self.written < INTERVAL:
             return
@@ -90,21 +90,21 @@ class Checkpoint:
 
 def _fingerprint(prepared: Prepared, estimator: str, settings: Mapping[str, Any]) -> str:
     """A digest of the settings, the labels, the design, and sums that a change to any cell would move."""
-    layout, problem = prepared.layout, prepared.problem
+    alignment, problem = prepared.alignment, prepared.problem
     fixed = {name: to_json(value) for name, value in settings.items() if name not in FREE_SETTINGS}
     labels = [
-        layout.samples[layout.order],
-        *(layout.blocks[name].features[layout.columns[name]] for name in layout.names),
+        alignment.samples[alignment.order],
+        *(alignment.blocks[name].features[alignment.columns[name]] for name in alignment.names),
     ]
     digest = hashlib.sha256(
-        json.dumps([estimator, fixed, layout.names, [list(map(str, ids)) for ids in labels]]).encode()
+        json.dumps([estimator, fixed, alignment.names, [list(map(str, ids)) for ids in labels]]).encode()
     )
-    raw = replace(problem, data=layout.dataset())
+    raw = replace(problem, data=alignment.dataset())
     by_row = raw.sums(raw.zeros(), lambda family, x, theta: [x], axis=1)
     for array in (
-        prepared.design.values[layout.order],
+        prepared.design.values[alignment.order],
         *by_row,
-        *(prepared.surveys[name].mean[layout.columns[name]] for name in layout.names),
+        *(prepared.stats[name].mean[alignment.columns[name]] for name in alignment.names),
     ):
         digest.update(np.float32(array).tobytes())
     return digest.hexdigest()

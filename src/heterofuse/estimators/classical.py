@@ -8,25 +8,25 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from heterofuse._typing import Array
-from heterofuse.data.fit import Fit
-from heterofuse.data.layout import Layout, check_support
-from heterofuse.data.limits import check_dense_size
-from heterofuse.data.survey import Survey
+from heterofuse._utils.aliases import Array
+from heterofuse._utils.checks import check_number, make_rng
+from heterofuse._utils.limits import check_dense_size
+from heterofuse.chunks.feature_stats import FeatureStats
 from heterofuse.errors import DataError
 from heterofuse.estimators.base import Model
-from heterofuse.estimators.labelling import labelled_fit
-from heterofuse.estimators.preparation import Prepared, prepare
-from heterofuse.estimators.settings import check_number, make_rng
 from heterofuse.families import Bernoulli, Family, Gaussian
 from heterofuse.penalties import GDP, SpectralPrior
+from heterofuse.prepare.alignment import Alignment, check_support
+from heterofuse.prepare.build_problem import Prepared, prepare
+from heterofuse.prepare.scaling import in_units
+from heterofuse.results.from_solution import labelled_fit
+from heterofuse.results.result import FitResult
 from heterofuse.selection.growth import Growth
 from heterofuse.selection.plan import Plan
-from heterofuse.selection.units import in_units
 from heterofuse.solver.descent import Solution
 from heterofuse.solver.problem import Factors, Problem
 from heterofuse.solver.projection import fit_projection, saturated
-from heterofuse.solver.spectral import orthogonalised
+from heterofuse.solver.singular_values import orthogonalised
 
 
 class FixedRankModel(Model):
@@ -46,10 +46,10 @@ class FixedRankModel(Model):
         check_number("max_iter", self.max_iter, 0, whole=True)
         check_number("tol", self.tol, 0)
 
-    def _prepare(self, layout: Layout, surveys: dict[str, Survey], covariates: Any) -> Prepared:
+    def _prepare(self, alignment: Alignment, stats: dict[str, FeatureStats], covariates: Any) -> Prepared:
         return prepare(
-            layout,
-            surveys,
+            alignment,
+            stats,
             covariates,
             make_rng(0),
             families=self._family,
@@ -59,10 +59,10 @@ class FixedRankModel(Model):
             float32_tol=0,
         )
 
-    def _solve(self, layout: Layout, surveys: dict[str, Survey], init: Any, covariates: Any) -> Fit:
+    def _solve(self, alignment: Alignment, stats: dict[str, FeatureStats], init: Any, covariates: Any) -> FitResult:
         if init is not None:
             raise ValueError(f"{type(self).__name__} starts from an SVD; leave out init.")
-        prepared = self._prepare(layout, surveys, covariates)
+        prepared = self._prepare(alignment, stats, covariates)
         basis = prepared.problem.basis
         if self.n_components > (most := min(len(basis) - basis.shape[1], sum(prepared.problem.data.widths))):
             raise ValueError(f"These data allow at most {most} components, not n_components={self.n_components}.")
@@ -72,7 +72,7 @@ class FixedRankModel(Model):
             if solution.converged
             else [f"The fit did not converge in {self.max_iter} iterations. Raise max_iter, or tol."]
         )
-        return replace(labelled_fit(prepared, solution, [0.0] * len(layout.blocks)), notes=notes)
+        return replace(labelled_fit(prepared, solution, [0.0] * len(alignment.blocks)), notes=notes)
 
 
 def _flat_prior(prepared: Prepared) -> SpectralPrior:
@@ -103,11 +103,11 @@ class LinearPCA(FixedRankModel):
     def _standardises(self) -> bool:
         return self.standardise
 
-    def _prepare(self, layout: Layout, surveys: dict[str, Survey], covariates: Any) -> Prepared:
-        prepared = super()._prepare(layout, surveys, covariates)
+    def _prepare(self, alignment: Alignment, stats: dict[str, FeatureStats], covariates: Any) -> Prepared:
+        prepared = super()._prepare(alignment, stats, covariates)
         if not self._standardises:
             return prepared
-        stds = [surveys[name].std[layout.columns[name]] for name in layout.names]
+        stds = [stats[name].std[alignment.columns[name]] for name in alignment.names]
         units = [unit and replace(unit, scale=std) for unit, std in zip(prepared.units, stds, strict=True)]
         return replace(prepared, units=units, problem=in_units(prepared.problem, units, np.float64))
 
@@ -137,9 +137,9 @@ class Gifi(LinearPCA):
     def _standardises(self) -> bool:
         return True
 
-    def _prepare(self, layout: Layout, surveys: dict[str, Survey], covariates: Any) -> Prepared:
-        check_support(layout.blocks, dict.fromkeys(layout.blocks, Bernoulli()))
-        return super()._prepare(layout, surveys, covariates)
+    def _prepare(self, alignment: Alignment, stats: dict[str, FeatureStats], covariates: Any) -> Prepared:
+        check_support(alignment.blocks, dict.fromkeys(alignment.blocks, Bernoulli()))
+        return super()._prepare(alignment, stats, covariates)
 
 
 class ProjectionLogisticPCA(FixedRankModel):

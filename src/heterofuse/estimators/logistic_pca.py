@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
-from heterofuse.data.layout import Layout
 from heterofuse.errors import DataError
-from heterofuse.estimators.preparation import per_block
 from heterofuse.estimators.spectral import SpectralModel
 from heterofuse.families import FAMILIES, Binomial
+from heterofuse.prepare.alignment import Alignment
+from heterofuse.prepare.build_problem import per_block
 
 
 class LogisticPCA(SpectralModel):
@@ -25,10 +25,12 @@ class LogisticPCA(SpectralModel):
     (120, 2)
     """
 
-    def _families(self, layout: Layout) -> Any:
-        if len(layout.blocks) > 1:
-            raise DataError(f"LogisticPCA takes one block, not {list(layout.blocks)}. Use GSCA or PESCA for several.")
-        family = per_block("families", self.families, layout)[0] or "bernoulli"
+    def _families(self, alignment: Alignment) -> Any:
+        if len(alignment.blocks) > 1:
+            raise DataError(
+                f"LogisticPCA takes one block, not {list(alignment.blocks)}. Use GSCA or PESCA for several."
+            )
+        family = per_block("families", self.families, alignment)[0] or "bernoulli"
         kind = FAMILIES.get(family) if isinstance(family, str) else type(family)
         if kind and not issubclass(kind, Binomial):
             raise ValueError(

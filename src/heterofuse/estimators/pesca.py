@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from heterofuse.data.atomic import PathLike
-from heterofuse.data.fit import Fit
-from heterofuse.data.layout import Layout
-from heterofuse.estimators.penalised import PenalisedModel
-from heterofuse.estimators.settings import check_choice
+from heterofuse._utils.checks import check_choice
+from heterofuse._utils.paths import PathLike
+from heterofuse.chunks.dataset import consecutive_slices
+from heterofuse.estimators.pipeline import PenalisedModel
 from heterofuse.families import Family
 from heterofuse.penalties import GDP, SPARSITIES, BlockPrior, Penalty, Prior
-from heterofuse.solver.panels import runs_of
+from heterofuse.prepare.alignment import Alignment
+from heterofuse.results.result import FitResult
 
 
 class PESCA(PenalisedModel):
@@ -106,12 +106,12 @@ class PESCA(PenalisedModel):
         super()._check_settings()
         check_choice("sparsity", self.sparsity, SPARSITIES)
 
-    def _prior(self, layout: Layout, lams: Mapping[str, float]) -> Prior:
-        runs = runs_of([len(layout.columns[name]) for name in layout.names])
+    def _prior(self, alignment: Alignment, lams: Mapping[str, float]) -> Prior:
+        runs = consecutive_slices([len(alignment.columns[name]) for name in alignment.names])
         return BlockPrior(
-            self._function, runs, tuple(float(lams[name]) for name in layout.names), SPARSITIES[self.sparsity]
+            self._function, runs, tuple(float(lams[name]) for name in alignment.names), SPARSITIES[self.sparsity]
         )
 
-    def _adopt(self, fit: Fit) -> None:
+    def _adopt(self, fit: FitResult) -> None:
         super()._adopt(fit)
         self.lam_ = {name: block.lam for name, block in fit.blocks.items()}

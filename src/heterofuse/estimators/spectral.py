@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from heterofuse.data.atomic import PathLike
-from heterofuse.data.fit import Fit
-from heterofuse.data.layout import Layout
-from heterofuse.data.limits import check_dense_size
-from heterofuse.estimators.penalised import PenalisedModel
-from heterofuse.estimators.preparation import Prepared
-from heterofuse.estimators.progress import Progress
+from heterofuse._utils.limits import check_dense_size
+from heterofuse._utils.paths import PathLike
+from heterofuse._utils.progress import Progress
+from heterofuse.estimators.pipeline import PenalisedModel
 from heterofuse.families import Family, Gaussian
 from heterofuse.penalties import GDP, SCAD, Penalty, Prior, SpectralPrior
+from heterofuse.prepare.alignment import Alignment
+from heterofuse.prepare.build_problem import Prepared
+from heterofuse.results.result import FitResult
 from heterofuse.selection.fitting import Start, start_for_rank
 from heterofuse.selection.plan import Plan
 from heterofuse.solver.descent import Solution
@@ -78,10 +78,10 @@ class SpectralModel(PenalisedModel):
         if self._rank_is_asked_for and self.n_components is None:
             raise ValueError("penalty=None, lam=0 and lam='rank' fit a given rank: set n_components.")
 
-    def _prior(self, layout: Layout, lams: Mapping[str, float]) -> Prior:
-        width = sum(len(columns) for columns in layout.columns.values())
+    def _prior(self, alignment: Alignment, lams: Mapping[str, float]) -> Prior:
+        width = sum(len(columns) for columns in alignment.columns.values())
         return SpectralPrior(
-            self._function, (slice(0, width),), (0.0 if self._exact else float(lams[layout.names[0]]),)
+            self._function, (slice(0, width),), (0.0 if self._exact else float(lams[alignment.names[0]]),)
         )
 
     def _plan(self, prepared: Prepared) -> Plan:
@@ -124,7 +124,9 @@ class SpectralModel(PenalisedModel):
             notes.append(
                 f"No λ keeps {plan.growth.most} components; the fit has {point.rank}. The rest would be noise."
             )
-        for block, name in enumerate(prepared.layout.names if self._exact or isinstance(self._function, SCAD) else ()):
+        for block, name in enumerate(
+            prepared.alignment.names if self._exact or isinstance(self._function, SCAD) else ()
+        ):
             if not isinstance(problem.families[block], Gaussian):
                 own = point.block(problem.data.runs[block])
                 swing = np.linalg.norm(own.loadings, axis=1) * np.linalg.norm(own.scores, axis=1).max()
@@ -137,7 +139,7 @@ class SpectralModel(PenalisedModel):
                     )
         return notes
 
-    def _adopt(self, fit: Fit) -> None:
+    def _adopt(self, fit: FitResult) -> None:
         super()._adopt(fit)
         self.lam_ = next(iter(fit.blocks.values())).lam
         self.singular_values_ = pd.Series(np.linalg.norm(fit.point().loadings, axis=0), fit.components)

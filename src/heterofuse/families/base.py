@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from heterofuse._typing import Array, Tensor
+from heterofuse._utils.aliases import Array, Tensor
 
 LARGEST_EXPONENT = 80  # whose exponential float32 holds
 FAMILIES: dict[str, type[Family]] = {}

@@ -1,14 +1,14 @@
-"""Successes out of a fixed number of trials, and binary data."""
+"""Successes out of a fixed number of trials."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, gammaln, log_ndtr, logit, ndtr, ndtri, xlogy
+from scipy.special import expit, gammaln, logit, xlogy
 
-from heterofuse._typing import Array, Tensor
+from heterofuse._utils.aliases import Array, Tensor
 from heterofuse.families.base import LARGEST_EXPONENT, Family, logistic_slope, not_counts, softplus_and_logistic
 
 
@@ -93,58 +93,3 @@ class Binomial(Family):
 
     def __str__(self) -> str:
         return f"binomial({self.trials})" if type(self) is Binomial else self.name
-
-
-@dataclass(frozen=True)
-class Bernoulli(Binomial):
-    """Binary data with the logit link."""
-
-    name = "bernoulli"
-    support = "0 and 1"
-    trials: int = field(default=1, init=False, repr=False)
-
-    def distribution(self, theta: Tensor) -> tuple[Any, dict[str, Tensor]]:
-        import pymc as pm
-
-        return pm.Bernoulli, {"logit_p": theta}
-
-
-@dataclass(frozen=True)
-class Probit(Bernoulli):
-    """Binary data with the probit link."""
-
-    name = "probit"
-    total_and_gradient = Family.total_and_gradient
-
-    def loss_and_gradient(self, x: Array, theta: Array) -> tuple[Array, Array]:
-        sign = 2 * x - 1
-        log_probability, hazard = _log_probability_and_hazard(sign * theta)
-        return -log_probability, -sign * hazard
-
-    def curvature(self, x: Array, theta: Array) -> Array:
-        margin = (2 * x - 1) * theta
-        hazard = _log_probability_and_hazard(margin)[1]
-        return np.clip(hazard * (hazard + margin), 0, 1)
-
-    @property
-    def curvature_bound(self) -> float:
-        return 1.0
-
-    def mean(self, theta: Array) -> Array:
-        return ndtr(theta)
-
-    def link(self, mean: Array) -> Array:
-        return ndtri(mean)
-
-    def distribution(self, theta: Tensor) -> tuple[Any, dict[str, Tensor]]:
-        import pymc as pm
-        import pytensor.tensor as pt
-
-        # Through the log-odds, in which the Gaussian factors cancel, so the density stays finite where Φ rounds to 1.
-        z = pt.clip(theta, -35, 35) / np.sqrt(2)
-        return pm.Bernoulli, {"logit_p": pt.log(pt.erfcx(-z)) - pt.log(pt.erfcx(z))}
-
-
-def _log_probability_and_hazard(margin: Array) -> tuple[Array, Array]:
-    log_probability = log_ndtr(margin)
-    return log_probability, np.exp(-0.5 * margin**2 - log_probability) / float(np.sqrt(2 * np.pi))

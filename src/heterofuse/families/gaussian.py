@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from heterofuse._typing import Array, Tensor
+from heterofuse._utils.aliases import Array, Tensor
 from heterofuse.families.base import Family
 
 

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.special import betaln, gammaln
 
-from heterofuse._typing import Array, Tensor
+from heterofuse._utils.aliases import Array, Tensor
 
 PENALTIES: dict[str, type[Penalty]] = {}
 

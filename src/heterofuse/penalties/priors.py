@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from heterofuse._typing import Array, Tensor
+from heterofuse._utils.aliases import Array, Tensor
 from heterofuse.penalties.functions import Penalty
 from heterofuse.penalties.rotation import sparsest_rotation
 from heterofuse.penalties.sparsity import SPARSITIES, Sparsity

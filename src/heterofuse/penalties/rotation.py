@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from heterofuse._typing import Array
+from heterofuse._utils.aliases import Array
 from heterofuse.penalties.functions import Penalty
 
 

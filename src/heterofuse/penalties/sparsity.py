@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from heterofuse._typing import Array, Tensor
+from heterofuse._utils.aliases import Array, Tensor
 from heterofuse.penalties.functions import Penalty
 
 SPARSITIES: dict[str, Sparsity] = {}

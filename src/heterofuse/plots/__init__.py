@@ -1,8 +1,8 @@
 """Plots. Each takes an optional matplotlib ``ax``, and returns the axes that it drew on."""
 
 from heterofuse.plots.components import associations, loadings, scores
-from heterofuse.plots.fitting import convergence, missing, selection, thresholding
-from heterofuse.plots.maps import comparison, variance_explained
+from heterofuse.plots.fit_checks import convergence, missing, selection, thresholding
+from heterofuse.plots.overview import comparison, variance_explained
 
 __all__ = [
     "associations",

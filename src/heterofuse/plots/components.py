@@ -11,11 +11,11 @@ from matplotlib.collections import EllipseCollection
 from matplotlib.colors import Normalize, to_rgba, to_rgba_array
 from matplotlib.lines import Line2D
 
-from heterofuse._typing import Array
+from heterofuse._utils.aliases import Array
+from heterofuse._utils.paths import safe_names
+from heterofuse.analysis.associations import aligned_metadata, is_continuous
 from heterofuse.bayes.compat import groups_of
-from heterofuse.data.names import safe_names
 from heterofuse.plots.style import COLOURS, GREY, axes, legend, look, note, room_for, text
-from heterofuse.studies.associations import aligned_metadata, is_continuous
 
 MOST_GROUPS = 14
 SIGNIFICANT = 0.05

@@ -1,1 +1,1 @@
-"""Held-out splits, dispersions, and the search for λ."""
+"""Step 3, select: choose the penalty strength λ and the starting components."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from heterofuse._typing import Array
+from heterofuse._utils.aliases import Array
 from heterofuse.penalties import Prior
 from heterofuse.penalties.sparsity import column_norms
 from heterofuse.selection.growth import WARM_LEVEL, drop_noise

@@ -11,11 +11,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from heterofuse._typing import Array
+from heterofuse._utils.aliases import Array
 from heterofuse.families import Binomial, Gaussian
 from heterofuse.penalties import Prior
 from heterofuse.penalties.sparsity import column_norms
-from heterofuse.selection.counts import count_family
+from heterofuse.prepare.overdispersion import count_family
 from heterofuse.selection.ladder import Ladder, blocks_of_runs
 from heterofuse.solver.curvature import loading_curvatures
 from heterofuse.solver.descent import solve

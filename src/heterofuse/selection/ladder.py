@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtri
 
-from heterofuse._typing import Array
+from heterofuse._utils.aliases import Array
 from heterofuse.penalties import Prior
 from heterofuse.solver.problem import Factors, Problem
 from heterofuse.solver.start import mean_curvature, noise_edges

@@ -9,7 +9,7 @@ from heterofuse.penalties import Prior, SpectralPrior
 from heterofuse.selection.growth import Growth
 from heterofuse.solver.descent import Descent, Observer, Solution, run
 from heterofuse.solver.problem import Factors, Problem
-from heterofuse.solver.spectral import FullDescent, PartialDescent, Variances, orthogonalised
+from heterofuse.solver.singular_values import FullDescent, PartialDescent, Variances, orthogonalised
 
 Report = Callable[[str], None]
 """Told of each unit of work done, with the name of the stage."""

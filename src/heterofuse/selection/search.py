@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
-from heterofuse._typing import Array
+from heterofuse._utils.aliases import Array
 from heterofuse.families import Binomial, Gaussian
 from heterofuse.selection.ladder import Ladder
 from heterofuse.selection.plan import Report
@@ -156,3 +158,23 @@ def search_by_family(validation: Validation, report: Report) -> Selection:
                 break
         validation.folds, lams = kept, trials[chosen[varied][0]].lams
     return Selection(trials, chosen, lams, validation.folds[0].point, lams)
+
+
+def cv_table(selection: Selection, names: Sequence[str]) -> pd.DataFrame:
+    """One row for each λ tried for each of the prior's runs, which ``names`` names."""
+    rows = [
+        {
+            "block": name,
+            "lam": float(trial.lams[run]),
+            "loss": float(trial.loss[run]),
+            "se": float(trial.losses[:, run].std(ddof=1) / np.sqrt(len(trial.losses)))
+            if len(trial.losses) > 1
+            else np.nan,
+            "n_components": float(trial.groups[run]),
+            "selected": bool(index == selection.chosen[run]),
+        }
+        for run, name in enumerate(names)
+        for index, trial in enumerate(selection.trials)
+        if trial.varied[run]
+    ]
+    return pd.DataFrame(rows)

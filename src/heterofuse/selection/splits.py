@@ -8,9 +8,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from heterofuse._typing import Array
+from heterofuse._utils.aliases import Array
+from heterofuse.chunks.dataset import Partition
 from heterofuse.families import Bernoulli
-from heterofuse.solver.panels import Panel
 from heterofuse.solver.problem import Problem
 
 MOST_PATTERNS = 250  # beyond this many samples, several share a pattern of held-out features
@@ -31,7 +31,7 @@ class BlockFolds:
     fold_of_ones: Array | None = None
 
     def of(self, first_row: int, values: Array) -> Array:
-        """The folds of the cells of a tile."""
+        """The folds of the cells of a chunk."""
         last_row = first_row + len(values)
         folds = self.table[self.pattern[first_row:last_row]]
         if self.ones_before is not None and self.fold_of_ones is not None:
@@ -87,10 +87,10 @@ def _deal(columns: Array, width: int, n_folds: int, rng: np.random.Generator) ->
     return dealt
 
 
-def _find_ones(panel: Panel, blocks: Sequence[int]) -> tuple[Array, Array]:
+def _find_ones(partition: Partition, blocks: Sequence[int]) -> tuple[Array, Array]:
     per_row, columns = [], []
-    for _, (tile,) in panel.chunks(blocks):
-        ones = tile.values == 1
+    for _, (chunk,) in partition.chunks(blocks):
+        ones = chunk.values == 1
         per_row.append(ones.sum(axis=1))
         columns.append((np.flatnonzero(ones) % ones.shape[1]).astype(np.min_scalar_type(ones.shape[1])))
     return np.concatenate(per_row), np.concatenate(columns)
@@ -105,11 +105,11 @@ def split(problem: Problem, folds: Sequence[BlockFolds], index: int) -> tuple[Pr
     return replace(problem, data=train), replace(problem, data=test)
 
 
-def _ranges(panel: Panel, blocks: Sequence[int]) -> list[tuple[Array, Array]]:
+def _ranges(partition: Partition, blocks: Sequence[int]) -> list[tuple[Array, Array]]:
     lows: list[Array] = [np.array(np.inf)] * len(blocks)
     highs: list[Array] = [np.array(-np.inf)] * len(blocks)
-    for _, tiles in panel.chunks(blocks):
-        for block, (values, weights) in enumerate(tiles):
+    for _, chunks in partition.chunks(blocks):
+        for block, (values, weights) in enumerate(chunks):
             assert weights is not None
             lows[block] = np.minimum(lows[block], np.where(weights > 0, values, np.inf).min(axis=0))
             highs[block] = np.maximum(highs[block], np.where(weights > 0, values, -np.inf).max(axis=0))

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from joblib import Parallel, delayed
 
-from heterofuse._typing import Array
+from heterofuse._utils.aliases import Array
 from heterofuse.families import Gaussian, Poisson
 from heterofuse.penalties import Prior
 from heterofuse.penalties.sparsity import column_norms
-from heterofuse.selection.counts import with_size_factors
+from heterofuse.prepare.size_factors import with_size_factors
 from heterofuse.selection.growth import drop_noise
 from heterofuse.selection.ladder import Ladder, blocks_of_runs, ladders
 from heterofuse.selection.plan import Plan

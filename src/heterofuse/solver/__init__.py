@@ -1,1 +1,1 @@
-"""Arrays in, arrays out: the data in row chunks, the start, the MM step and its acceleration."""
+"""Step 4, solve: minimise the objective. Arrays in, arrays out."""

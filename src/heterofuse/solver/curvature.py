@@ -6,11 +6,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from heterofuse._typing import Array
+from heterofuse._utils.aliases import Array
 from heterofuse.families import Gaussian
+from heterofuse.kernels.cellwise import chunk_curvature
 from heterofuse.solver.problem import Factors, Problem, Sweep
 from heterofuse.solver.step import Metric
-from heterofuse.solver.strips import tile_curvature
 
 MARGIN = 1.5  # momentum is stable only if the surrogate is a little steeper than the loss
 LARGEST_GAIN = 2.0
@@ -85,15 +85,15 @@ def _curvature_pass(sweep: Sweep, direction: Array) -> tuple[Array, Array]:
     """The diagonal curvature in each feature's parameters and along ``direction``, and that in each score."""
     left, right = np.square(sweep.left), np.square(sweep.right)
     by_feature, by_score = np.zeros((len(right) + 1, right.shape[1]), right.dtype), np.zeros_like(left)
-    for rows, tiles in sweep.tiles():
-        for block, tile in enumerate(tiles):
+    for rows, chunks in sweep.chunks():
+        for block, chunk in enumerate(chunks):
             family, run = sweep.families[block], sweep.runs[block]
             if isinstance(family, Gaussian):
-                share = np.ones(len(tile.values)) if tile.weights is None else tile.weights.mean(axis=1)
+                share = np.ones(len(chunk.values)) if chunk.weights is None else chunk.weights.mean(axis=1)
                 by_feature[0, run] += family.curvature_bound * left[rows, 0].sum()
                 by_score[rows] += np.outer(share * family.curvature_bound / MARGIN, right[:, run].sum(axis=1))
                 continue
-            curvature = tile_curvature(family, tile, sweep.theta(rows, block))
+            curvature = chunk_curvature(family, chunk, sweep.theta(rows, block))
             by_feature[:-1, run] += left[rows].T @ curvature
             by_score[rows] += curvature @ right[:, run].T
             along = sweep.left[rows] @ direction[:, run]
@@ -127,7 +127,7 @@ def _score_pass(sweep: Sweep) -> Array:
 
 
 def cell_curvatures(sweep: Sweep) -> Iterator[tuple[slice, slice, Array]]:
-    """Each tile's rows, its features, and the curvature of its observed cells."""
-    for rows, tiles in sweep:
-        for block, tile, theta in tiles:
-            yield rows, sweep.runs[block], tile_curvature(sweep.families[block], tile, theta)
+    """Each chunk's rows, its features, and the curvature of its observed cells."""
+    for rows, chunks in sweep:
+        for block, chunk, theta in chunks:
+            yield rows, sweep.runs[block], chunk_curvature(sweep.families[block], chunk, theta)

@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from heterofuse._typing import Array
+from heterofuse._utils.aliases import Array
 from heterofuse.penalties import Prior
 from heterofuse.solver.curvature import Curvature
 from heterofuse.solver.problem import Factors, Problem

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from heterofuse._typing import Array
+from heterofuse._utils.aliases import Array
 from heterofuse.families import Gaussian
 from heterofuse.solver.problem import Factors, Problem, Sweep
 from heterofuse.solver.start import left_product, null_model
@@ -59,7 +59,7 @@ def _variance(problem: Problem, point: Factors, left: Array, right: Array, scale
 
 def _observed_squares(sweep: Sweep, left: Array) -> Array:
     total = np.zeros((left.shape[1], sweep.runs[0].stop))
-    for rows, ((_, weights),) in sweep.tiles():
+    for rows, ((_, weights),) in sweep.chunks():
         squares = np.square(left[rows]).T
         total += squares.sum(axis=1, keepdims=True) if weights is None else squares.astype(weights.dtype) @ weights
     return total

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from heterofuse._typing import Array
+from heterofuse._utils.aliases import Array
 from heterofuse.solver.curvature import cell_curvatures
 from heterofuse.solver.problem import Factors, Problem, Sweep
 
@@ -22,7 +22,7 @@ def weighted_grams(weights: Array, vectors: Array) -> Array:
 
 
 def add_sample_hessians(total: Array, curvature: Array, loadings: Array) -> None:
-    """Add one tile's part of its samples' Hessians, skipping the components that are not in its block."""
+    """Add one chunk's part of its samples' Hessians, skipping the components that are not in its block."""
     active = np.flatnonzero(loadings.any(axis=0))
     total[:, active[:, None], active] += weighted_grams(curvature, loadings[:, active])
 

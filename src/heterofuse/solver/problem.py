@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from heterofuse._typing import Array
+from heterofuse._utils.aliases import Array
+from heterofuse.chunks.dataset import Chunk, Dataset, Partition
 from heterofuse.families import Family
-from heterofuse.solver.panels import Dataset, Panel, Tile
 
 CellFunction = Callable[[Family, Array, Array], Iterable[Array]]
 
@@ -95,10 +95,10 @@ class Problem:
         return empty.astype(self.data.dtype)
 
     def map(self, kernel: Callable[..., Any], point: Factors, by_row: Sequence[Array] = (), *shared: Any) -> list[Any]:
-        """Run ``kernel(sweep, *its rows of by_row, *shared)`` on each panel."""
+        """Run ``kernel(sweep, *its rows of by_row, *shared)`` on each partition."""
         left = np.hstack([self.basis, point.scores, self.exposures], dtype=self.data.dtype)
         right = np.vstack([point.effects.T, point.loadings.T])
-        run = partial(_run_on_panel, kernel, self.families, self.data.runs)
+        run = partial(_run_on_partition, kernel, self.families, self.data.runs)
         return self.data.map(run, [left, *by_row], *shared, right)
 
     def sums(self, point: Factors, function: CellFunction, axis: int = 0) -> list[Array]:
@@ -140,9 +140,9 @@ class Problem:
 
 @dataclass(frozen=True)
 class Sweep:
-    """One pass over a panel at one point. ``left @ right`` is Θ before exposures."""
+    """One pass over a partition at one point. ``left @ right`` is Θ before exposures."""
 
-    panel: Panel
+    partition: Partition
     blocks: Sequence[int]
     families: Sequence[Family]
     runs: Sequence[slice]
@@ -150,14 +150,14 @@ class Sweep:
     right: Array
     exposures: Array
 
-    def __iter__(self) -> Iterator[tuple[slice, Iterator[tuple[int, Tile, Array]]]]:
-        """Each chunk's rows, and for each block its position, its tile and a fresh Θ."""
-        for rows, tiles in self.tiles():
-            yield rows, ((block, tile, self.theta(rows, block)) for block, tile in enumerate(tiles))
+    def __iter__(self) -> Iterator[tuple[slice, Iterator[tuple[int, Chunk, Array]]]]:
+        """Some rows at a time, and for each block its position, its chunk and a fresh Θ."""
+        for rows, chunks in self.chunks():
+            yield rows, ((block, chunk, self.theta(rows, block)) for block, chunk in enumerate(chunks))
 
-    def tiles(self) -> Iterator[tuple[slice, list[Tile]]]:
-        """Each chunk's rows and tiles."""
-        return self.panel.chunks(self.blocks)
+    def chunks(self) -> Iterator[tuple[slice, list[Chunk]]]:
+        """Some rows at a time, and each block's chunk of them."""
+        return self.partition.chunks(self.blocks)
 
     @cached_property
     def compact(self) -> list[tuple[Array, Array]]:
@@ -176,24 +176,24 @@ class Sweep:
         return theta
 
 
-def _run_on_panel(
+def _run_on_partition(
     kernel: Callable[..., Any],
     families: Sequence[Family],
     runs: Sequence[slice],
-    panel: Panel,
+    partition: Partition,
     blocks: Sequence[int],
     left: Array,
     *arguments: Any,
 ) -> Any:
     *own, right = arguments
     width = len(right)
-    return kernel(Sweep(panel, blocks, families, runs, left[:, :width], right, left[:, width:]), *own)
+    return kernel(Sweep(partition, blocks, families, runs, left[:, :width], right, left[:, width:]), *own)
 
 
 def _sum_cells(sweep: Sweep, function: CellFunction, axis: int) -> list[Array]:
     totals: list[list[Array]] = [[] for _ in sweep.runs]
-    for _, tiles in sweep:
-        for block, (values, weights), theta in tiles:
+    for _, chunks in sweep:
+        for block, (values, weights), theta in chunks:
             arrays = function(sweep.families[block], values, theta)
             sums = np.array([(a if weights is None else a * weights).sum(axis, dtype=np.float64) for a in arrays])
             if axis or not totals[block]:

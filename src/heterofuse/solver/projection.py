@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from heterofuse._typing import Array
+from heterofuse._utils.aliases import Array
 from heterofuse.families import Bernoulli
 from heterofuse.solver.descent import has_settled
 from heterofuse.solver.step import polar

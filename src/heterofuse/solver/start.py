@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from heterofuse._typing import Array
+from heterofuse._utils.aliases import Array
 from heterofuse.families import Gaussian
+from heterofuse.kernels.cellwise import chunk_gradient
 from heterofuse.penalties import BlockPrior, Lq, Prior
 from heterofuse.solver.descent import solve
 from heterofuse.solver.problem import Factors, Problem, Sweep
-from heterofuse.solver.strips import tile_gradient
 
 FIRST_REACH = 5.0  # how far new components may move a cell of Θ outside Gaussian blocks
 OUTLIER = 5.0  # in standard deviations
@@ -112,10 +112,10 @@ def left_product(problem: Problem, point: Factors, left: Array, limits: Array | 
 
 
 def _gradients(sweep: Sweep, limits: Array | None) -> Iterator[tuple[slice, slice, Array]]:
-    for rows, tiles in sweep:
-        for block, tile, theta in tiles:
+    for rows, chunks in sweep:
+        for block, chunk, theta in chunks:
             family, run = sweep.families[block], sweep.runs[block]
-            gradient = tile_gradient(family, tile, theta)[1]
+            gradient = chunk_gradient(family, chunk, theta)[1]
             if limits is not None and not isinstance(family, Gaussian):
                 # One rare event can outweigh a true component, so extreme residuals are clipped.
                 np.maximum(gradient, -limits[run], out=gradient)

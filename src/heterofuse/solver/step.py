@@ -11,10 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from heterofuse._typing import Array
+from heterofuse._utils.aliases import Array
+from heterofuse.kernels.cellwise import chunk_gradient
 from heterofuse.penalties import Prior
 from heterofuse.solver.problem import Factors, Problem, Sweep, mix
-from heterofuse.solver.strips import tile_gradient
 
 
 @dataclass(frozen=True)
@@ -73,10 +73,10 @@ def _pass(sweep: Sweep, anchor: Array, gains: Array) -> tuple[Array, Array, Arra
     compact = [right[len(right) - len(own) :] for own, (_, right) in zip(active, sweep.compact, strict=True)]
     push, probe, total = np.zeros_like(anchor), sweep.left.copy(), None
     with np.errstate(over="ignore", invalid="ignore"):
-        for rows, tiles in sweep:
+        for rows, chunks in sweep:
             gradients = []
-            for block, tile, theta in tiles:
-                loss, gradient = tile_gradient(sweep.families[block], tile, theta)
+            for block, chunk, theta in chunks:
+                loss, gradient = chunk_gradient(sweep.families[block], chunk, theta)
                 losses[block] += loss
                 push[rows, active[block]] += gradient @ compact[block].T
                 gradients.append(gradient)

@@ -12,10 +12,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from heterofuse._typing import Array
+from heterofuse._utils.aliases import Array
 from heterofuse.bayes.nuts.pieces import Following, Pullback
 from heterofuse.bayes.nuts.triangles import lower_inverse
-from heterofuse.solver.panels import Dataset
+from heterofuse.chunks.dataset import Dataset
 from heterofuse.solver.problem import Factors
 
 

@@ -8,13 +8,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from heterofuse._typing import Array
+from heterofuse._utils.aliases import Array
 from heterofuse.bayes.lacking import walls_of
 from heterofuse.bayes.nuts.layout import guide_of, lay_out
 from heterofuse.bayes.nuts.likelihood import block_loss
 from heterofuse.bayes.nuts.scores import Scores
 from heterofuse.bayes.target import Draw, Target
-from heterofuse.solver.panels import runs_of
+from heterofuse.chunks.dataset import consecutive_slices
 from heterofuse.solver.problem import Factors
 
 
@@ -33,7 +33,7 @@ class Density:
         self.to_offsets = np.linalg.inv(target.fit.design.factored[1])[0]
         self.offset_precisions = [target.offset_sds(part) ** -2.0 for part in parts] if target.offset_sd else []
         sizes = [self.mode.scores.size, len(self.noisy), *(piece.size for piece in self.pieces)]
-        self.score_span, self.noise_span, *self.spans = runs_of(sizes)
+        self.score_span, self.noise_span, *self.spans = consecutive_slices(sizes)
         self.size = sum(sizes)
         self.by_run = [
             [index for index, piece in enumerate(self.pieces) if target.run_of(piece.part) == run]

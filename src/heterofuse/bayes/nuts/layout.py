@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from heterofuse._typing import Array
+from heterofuse._utils.aliases import Array
 from heterofuse.bayes.nuts.compression import Compressed, is_wide
 from heterofuse.bayes.nuts.pieces import Following, Piece
 from heterofuse.bayes.target import Part, Target
+from heterofuse.chunks.dataset import Dataset
 from heterofuse.solver.curvature import loading_curvatures
-from heterofuse.solver.panels import Dataset
 from heterofuse.solver.problem import Factors
 
 SIZE_SWEEPS = 50
@@ -86,7 +86,7 @@ def _kinds(target: Target, part: Part) -> list[tuple[type[Piece], Array]]:
     if not (target.prior.sparsity.by_component and target.free[part.run][:, active].all()):
         return [(Piece, everything)]
     complete = problem.counts[part.index_] == n_present
-    dense = isinstance(target.fit.layout.blocks[part.name].values, np.ndarray)
+    dense = isinstance(target.fit.alignment.blocks[part.name].values, np.ndarray)
     # A prior on the offsets tells the features apart.
     symmetric = part.fitted.gaussian and target.offset_sd is None
     if symmetric and dense and is_wide(n_present, complete.sum(), problem.basis.shape[1] + len(active)):

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from heterofuse._typing import Array
+from heterofuse._utils.aliases import Array
+from heterofuse.chunks.dataset import Partition
 from heterofuse.families import Family
-from heterofuse.solver.panels import Panel
+from heterofuse.kernels.cellwise import chunk_gradient
 from heterofuse.solver.problem import Problem
-from heterofuse.solver.strips import tile_gradient
 
 
 def block_loss(problem: Problem, left: Array, right: Array) -> tuple[float, Array, Array]:
@@ -22,14 +22,14 @@ def block_loss(problem: Problem, left: Array, right: Array) -> tuple[float, Arra
 
 
 def _loss_pass(
-    panel: Panel, blocks: Any, left: Array, exposures: Array, right: Array, family: Family
+    partition: Partition, blocks: Any, left: Array, exposures: Array, right: Array, family: Family
 ) -> tuple[float, Array, Array]:
     total, by_row, by_feature = 0.0, np.empty_like(left), np.zeros_like(right)
-    for rows, (tile,) in panel.chunks(blocks):
+    for rows, (chunk,) in partition.chunks(blocks):
         theta = left[rows] @ right
         if family.takes_size_factors:
             theta += exposures[rows]
-        loss, gradient = tile_gradient(family, tile, theta)
+        loss, gradient = chunk_gradient(family, chunk, theta)
         total += loss
         by_row[rows] = gradient @ right.T
         by_feature += left[rows].T @ gradient

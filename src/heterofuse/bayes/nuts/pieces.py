@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from heterofuse._typing import Array
+from heterofuse._utils.aliases import Array
 from heterofuse.bayes.nuts.triangles import lower_inverse, mirror_lower
 from heterofuse.bayes.target import Part
 from heterofuse.solver.curvature import loading_curvatures, score_curvatures

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from heterofuse._typing import Array
+from heterofuse._utils.aliases import Array
 from heterofuse.bayes.compat import quietly
 from heterofuse.bayes.nuts import samplers
 from heterofuse.bayes.nuts.density import Density
@@ -26,7 +26,7 @@ THREADED_CELLS = 2**20  # below this, more BLAS threads slow a gradient down
 def run_nuts(target: Target, request: Request, rng: np.random.Generator) -> tuple[Iterator[Draw], xr.Dataset]:
     """The draws, chain after chain, and the sampler's statistics. Chains start scattered about the fit."""
     density, n_cpus = Density(target), joblib.cpu_count()
-    # A cluster's panels can be reached only from this process.
+    # A cluster's partitions can be reached only from this process.
     cores = min(request.cores or n_cpus, request.chains) if target.problem.data.local else 1
     n_cells = sum(piece.problem.data.n_samples * piece.problem.data.widths[0] for piece in density.pieces)
     request = replace(

@@ -12,7 +12,7 @@ import numpy as np
 from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
 
-from heterofuse._typing import Array
+from heterofuse._utils.aliases import Array
 from heterofuse.bayes.compat import groups_of, quietly
 from heterofuse.bayes.nuts.density import Density
 from heterofuse.bayes.request import Request

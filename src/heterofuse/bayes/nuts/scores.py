@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy.linalg import orth
 
-from heterofuse._typing import Array
+from heterofuse._utils.aliases import Array
 from heterofuse.bayes.nuts.pieces import Piece
 from heterofuse.bayes.nuts.triangles import lower_inverse, mirror_lower
 from heterofuse.bayes.target import Target

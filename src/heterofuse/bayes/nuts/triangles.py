@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 from scipy.linalg import lapack
 
-from heterofuse._typing import Array
+from heterofuse._utils.aliases import Array
 
 
 def lower_inverse(matrix: Array) -> Array:

@@ -1,0 +1,29 @@
+"""Ids in messages, and their order."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from heterofuse._utils.aliases import Array
+
+
+def label(value: Hashable) -> str:
+    """An id as it reads in a message."""
+    return repr(value.item() if isinstance(value, np.generic) else value)
+
+
+def some(ids: pd.Index) -> str:
+    """The first few ids, for a message."""
+    return ", ".join(map(label, ids[:3])) + (", …" if len(ids) > 3 else "")
+
+
+def natural_order(ids: pd.Index | Sequence[str]) -> Array:
+    """The positions that sort these ids, with ``s2`` before ``s10``."""
+    if isinstance(ids, pd.Index) and ids.dtype.kind in "iuf":
+        return np.argsort(ids.to_numpy(), kind="stable")
+    keys = [(re.sub(r"[0-9]+", lambda digits: digits[0].zfill(20), str(value)), repr(value)) for value in ids]
+    return np.array(sorted(range(len(keys)), key=keys.__getitem__), int)

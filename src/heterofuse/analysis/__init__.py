@@ -1,0 +1,1 @@
+"""What components mean: their associations with metadata, and their stability."""

@@ -1,0 +1,115 @@
+"""How well the components of two fits agree, and how reproducible each component of one fit is."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from scipy.optimize import linear_sum_assignment
+from sklearn.base import clone
+
+from heterofuse._utils.aliases import Array
+from heterofuse._utils.checks import check_number
+from heterofuse._utils.progress import Progress
+from heterofuse.blocks.block import Block
+from heterofuse.errors import DataError, HeterofuseWarning
+from heterofuse.estimators.base import Model
+
+
+def agreement(first: Any, second: Any) -> pd.DataFrame:
+    """For each component of ``first``, its counterpart in ``second``, over the samples that both have.
+
+    Both are fitted models, or frames of scores.
+
+    Returns
+    -------
+    DataFrame
+        ``match`` is its partner when components are paired one to one, and ``correlation`` their absolute
+        correlation. ``span`` is its multiple correlation with all of ``second``, which forgives rotations.
+    """
+    ours, theirs = (getattr(fit, "scores_", fit) for fit in (first, second))
+    common = ours.index[ours.index.isin(theirs.index)]
+    if len(common) < 3:
+        raise DataError("The two fits have fewer than 3 samples in common. Give them the same sample ids.")
+    x, y = (_unit_columns(frame.loc[common].to_numpy(float)) for frame in (ours, theirs))
+    table = pd.DataFrame({"match": None, "correlation": 0.0, "span": 0.0}, ours.columns)
+    if y.shape[1] and x.shape[1]:
+        correlations = np.abs(x.T @ y)
+        rows, columns = linear_sum_assignment(correlations, maximize=True)
+        table.iloc[rows, 0], table.iloc[rows, 1] = theirs.columns[columns], correlations[rows, columns]
+        table["span"] = np.linalg.norm(y @ np.linalg.lstsq(y, x, rcond=1e-8)[0], axis=0)
+    return table
+
+
+def _unit_columns(matrix: Array) -> Array:
+    centred = matrix - matrix.mean(axis=0)
+    norms = np.linalg.norm(centred, axis=0)
+    # MOFA leaves the factors that it has switched off as rounding noise.
+    return centred / np.where(norms > 1e-8 * norms.max(initial=0), norms, np.inf)
+
+
+def stability(
+    model: Model, repeats: int = 10, *, fraction: float = 0.8, random_state: int | None = 0, n_jobs: int | None = None
+) -> pd.DataFrame:
+    """Refit a model, selection included, with other seeds on subsamples of its data.
+
+    Parameters
+    ----------
+    model : fitted estimator
+    repeats : int
+    fraction : float
+        The share of the samples in each refit; 1 varies the seed alone.
+    random_state : int, optional
+    n_jobs : int, optional
+        How many refits joblib runs at once.
+
+    Returns
+    -------
+    DataFrame
+        For each component, over the refits: the mean and the least ``correlation`` and the mean ``span`` of
+        :func:`agreement`, and ``same_blocks``, how often its match is in exactly the same blocks.
+    """
+    fit = model._fitted
+    check_number("repeats", repeats, 1, whole=True)
+    check_number("fraction", fraction, 0.05, 1)
+    samples, template = fit.alignment.samples[fit.alignment.order], clone(model)
+    covariates = (
+        pd.DataFrame(fit.design.values, fit.alignment.samples, fit.design.columns) if fit.design.terms else None
+    )
+    jobs = []
+    for rng in np.random.default_rng(random_state).spawn(repeats):
+        kept = samples[rng.permutation(len(samples))[: round(fraction * len(samples))]]
+        jobs.append(delayed(_refit)(template, fit.alignment.blocks, kept, covariates, int(rng.integers(2**31))))
+    tables = []
+    with Progress(getattr(model, "progress", False)) as report:
+        for scores, structure in Parallel(n_jobs=n_jobs, return_as="generator")(jobs):
+            table = agreement(model.scores_ * model.score_support_, scores)
+            table["same_blocks"] = [
+                not pd.isna(match) and model.structure_[own].equals(structure[match])
+                for own, match in table["match"].items()
+            ]
+            tables.append(table.drop(columns="match"))
+            report("Refitting")
+    by_component = pd.concat(tables).groupby(level=0, sort=False)
+    summary = by_component.mean()
+    summary.insert(1, "least_correlation", by_component["correlation"].min())
+    return summary
+
+
+def _refit(
+    template: Model, blocks: dict[str, Block], kept: pd.Index, covariates: pd.DataFrame | None, seed: int
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    rows = {name: np.flatnonzero(block.samples.isin(kept)) for name, block in blocks.items()}
+    subsample = {
+        name: (block.values[rows[name]], block.samples[rows[name]], block.features) for name, block in blocks.items()
+    }
+    changes = {"random_state": seed, "progress": False, "checkpoint": None}
+    model = clone(template).set_params(**{key: value for key, value in changes.items() if key in template.get_params()})
+    if covariates is not None:
+        covariates = covariates.loc[kept].loc[:, lambda frame: frame.nunique() > 1]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", HeterofuseWarning)
+        return model.fit_transform(subsample, covariates=covariates), model.structure_

@@ -1,0 +1,92 @@
+"""Credible intervals as tidy tables."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from heterofuse._utils.aliases import Array
+
+QUANTITIES = ("scores", "loadings", "offsets", "effects", "variance_explained", "missing")
+COLUMNS_AT_ONCE = 4096
+
+
+def intervals(result: Any, quantity: str = "scores", prob: float = 0.9) -> pd.DataFrame:
+    """Equal-tailed credible intervals from the result of ``sample``, one row for each number.
+
+    Parameters
+    ----------
+    result : InferenceData or DataTree
+    quantity : {"scores", "loadings", "offsets", "effects", "variance_explained", "missing"}
+        Loadings that the structure fixes at zero are left out. ``"missing"`` is the predictive
+        distribution of the missing cells, and needs ``posterior_predictive`` in the call to ``sample``.
+    prob : float
+        The probability inside each interval.
+
+    Returns
+    -------
+    DataFrame
+        The labels, then ``mean``, ``sd``, ``lower`` and ``upper``. Scores also have ``has_data``.
+    """
+    from heterofuse.bayes.compat import groups_of
+
+    if quantity not in QUANTITIES or not 0 < prob < 1:
+        raise ValueError(
+            f"quantity must be one of {list(QUANTITIES)} and prob between 0 and 1, not {quantity!r} and {prob!r}."
+        )
+    groups = groups_of(result)
+    posterior, constants = groups["posterior"], groups["constant_data"]
+    keys = dict(zip(constants["block"].to_numpy(), constants["block_key"].to_numpy(), strict=True))
+    if quantity == "missing":
+        if "predictions" not in groups:
+            raise ValueError(
+                "There are no draws of missing cells. "
+                "If the data has any, pass posterior_predictive='missing' to sample."
+            )
+        tables = [
+            _table(
+                groups["predictions"][f"missing_{key}"],
+                prob,
+                {axis: constants[f"{axis}_of_{key}"].to_numpy() for axis in ("sample", "feature")},
+                name,
+            )
+            for name, key in keys.items()
+            if f"missing_{key}" in groups["predictions"]
+        ]
+    elif quantity in posterior:
+        tables = [_table(posterior[quantity], prob)]
+    else:
+        tables = [
+            _table(posterior[f"{quantity}_{key}"], prob, block=name)
+            for name, key in keys.items()
+            if f"{quantity}_{key}" in posterior
+        ]
+    table = pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=["mean", "sd", "lower", "upper"])
+    if quantity == "scores" and tables:
+        table["has_data"] = constants["score_support"].to_numpy().ravel().astype(bool)
+    return table
+
+
+def _table(
+    variable: Any, prob: float, labels: dict[str, Array] | None = None, block: str | None = None
+) -> pd.DataFrame:
+    draws = variable.to_numpy().reshape(variable.shape[0] * variable.shape[1], -1)
+    kept = np.flatnonzero(draws[0] != 0) if str(variable.name).startswith("loadings_") else np.arange(draws.shape[1])
+    if labels is None:
+        places = np.unravel_index(kept, variable.shape[2:])
+        labels = {
+            "feature" if dim.startswith("feature_") else dim: variable[dim].to_numpy()[at]
+            for dim, at in zip(variable.dims[2:], places, strict=True)
+        }
+    figures = np.zeros((4, len(kept)))
+    for first in range(0, len(kept), COLUMNS_AT_ONCE):
+        some = np.ascontiguousarray(draws[:, kept[first : first + COLUMNS_AT_ONCE]].T, float)
+        figures[:, first : first + len(some)] = (
+            some.mean(axis=1),
+            some.std(axis=1),
+            *np.quantile(some, [(1 - prob) / 2, (1 + prob) / 2], axis=1),
+        )
+    named = {} if block is None else {"block": block}
+    return pd.DataFrame(named | labels | dict(zip(("mean", "sd", "lower", "upper"), figures, strict=True)))

@@ -1,0 +1,1 @@
+"""One checked, labelled table in memory."""

@@ -1,0 +1,1 @@
+"""Dense, sparse and Dask matrices, read a few rows at a time."""

@@ -1,0 +1,85 @@
+"""One pass over the raw values: what each feature holds, and the first cell that cannot be used."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from heterofuse._utils.aliases import Array
+from heterofuse.chunks.dataset import Chunk, Dataset, Partition
+
+
+@dataclass(frozen=True)
+class FeatureStats:
+    """Statistics of each feature's observed cells. ``squares`` is the sum of squares about the mean."""
+
+    count: Array
+    mean: Array
+    squares: Array
+    low: Array
+    high: Array
+    whole: Array
+
+    @property
+    def std(self) -> Array:
+        return np.sqrt(self.squares / np.maximum(self.count - 1, 1))
+
+    @property
+    def varies(self) -> Array:
+        """Whether a feature's values differ by more than rounding."""
+        return (self.count > 1) & (self.high - self.low > 1e-14 * np.abs(self.mean))
+
+    def merge(self, other: FeatureStats) -> FeatureStats:
+        """The statistics of both sets of samples."""
+        count, gap = self.count + other.count, other.mean - self.mean
+        share = other.count / np.maximum(count, 1)
+        return FeatureStats(
+            count,
+            self.mean + gap * share,
+            self.squares + other.squares + gap**2 * self.count * share,
+            np.minimum(self.low, other.low),
+            np.maximum(self.high, other.high),
+            self.whole & other.whole,
+        )
+
+
+def feature_stats(data: Dataset) -> FeatureStats:
+    """The statistics of a one-block data set."""
+    return reduce(FeatureStats.merge, data.map(_partition_stats, []))
+
+
+def _partition_stats(partition: Partition, blocks: Sequence[int]) -> FeatureStats:
+    with np.errstate(invalid="ignore", over="ignore"):
+        return reduce(FeatureStats.merge, (_chunk_stats(chunk) for _, (chunk,) in partition.chunks(blocks)))
+
+
+def _chunk_stats(chunk: Chunk) -> FeatureStats:
+    values, weights = chunk
+    count = np.full(values.shape[1], len(values)) if weights is None else weights.sum(axis=0)
+    mean = values.sum(axis=0) / np.maximum(count, 1)
+    centred, marked = values - mean, values
+    if weights is not None:
+        centred, marked = centred * weights, np.where(weights > 0, values, np.nan)
+    low, high = np.fmin.reduce(marked, initial=np.inf), np.fmax.reduce(marked, initial=-np.inf)
+    return FeatureStats(
+        count, mean, np.einsum("ij,ij->j", centred, centred), low, high, (values == np.floor(values)).all(axis=0)
+    )
+
+
+def first_cell(data: Dataset, test: Callable[[Array], Array]) -> tuple[int, int, float] | None:
+    """The row, column and value of the first observed cell of a one-block data set that passes ``test``."""
+    return next(filter(None, data.map(_first_in_partition, [], test)), None)
+
+
+def _first_in_partition(
+    partition: Partition, blocks: Sequence[int], test: Callable[[Array], Array]
+) -> tuple[int, int, float] | None:
+    for rows, ((values, weights),) in partition.chunks(blocks):
+        hits = test(values) if weights is None else test(values) & (weights > 0)
+        if hits.any():
+            row, column = np.argwhere(hits)[0]
+            return int(partition.start + rows.start + row), int(column), float(values[row, column])
+    return None

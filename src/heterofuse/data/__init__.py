@@ -1,1 +1,0 @@
-"""Labelled blocks: reading, checking, aligning, and the labelled record of a fit."""

@@ -1,0 +1,29 @@
+"""Open a saved fit as the estimator that made it."""
+
+from __future__ import annotations
+
+from heterofuse._utils.paths import PathLike
+from heterofuse.errors import DataError
+from heterofuse.estimators.base import Model
+
+
+def load(path: PathLike) -> Model:
+    """Read a model that ``save`` wrote. Nothing in the file is executed.
+
+    Raises
+    ------
+    DataError
+        If the file is damaged, or was written in a newer format.
+    """
+    from heterofuse.results.storage import read_fit
+
+    fit, estimator, settings = read_fit(path)
+    if estimator not in Model.registry:
+        raise DataError(f"{path} holds a {estimator}. Import the module that defines it, or upgrade heterofuse.")
+    model = Model.registry[estimator]()
+    if unknown := set(settings) - set(model.get_params(deep=False)):
+        raise DataError(
+            f"{path} uses the settings {sorted(unknown)} of a newer heterofuse. Upgrade heterofuse to open it."
+        )
+    model.set_params(**settings)._adopt(fit)
+    return model

@@ -1,0 +1,95 @@
+"""Overdispersed counts."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import gammaln
+
+from heterofuse._utils.aliases import Array, Tensor
+from heterofuse.families.base import Family, logistic_slope, softplus_and_logistic
+from heterofuse.families.poisson import Poisson
+
+
+@dataclass(frozen=True)
+class NegativeBinomial(Poisson):
+    """Overdispersed counts with the log link: the variance is m + φ·m² at mean m.
+
+    Parameters
+    ----------
+    dispersion : float or array, optional
+        φ, for the block or for each feature. By default it is estimated for each feature.
+    """
+
+    name = "negative_binomial"
+    dispersion: Any = None
+
+    def __post_init__(self) -> None:
+        if self.dispersion is not None and not np.all(np.asarray(self.dispersion, float) > 0):
+            raise ValueError("The negative binomial's dispersion must be above 0; for none, use 'poisson'.")
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, NegativeBinomial) and np.array_equal(self.dispersion, other.dispersion)
+
+    def __hash__(self) -> int:
+        return hash(self.name)
+
+    def _shape(self, dtype: Any = float) -> Array:
+        return np.asarray(1 / np.asarray(1.0 if self.dispersion is None else self.dispersion), dtype)
+
+    def loss_and_gradient(self, x: Array, theta: Array) -> tuple[Array, Array]:
+        shape = self._shape(theta.dtype)
+        loss, gradient = softplus_and_logistic(theta - np.log(shape))
+        trials = x + shape
+        loss *= trials
+        loss -= x * theta
+        gradient *= trials
+        gradient -= x
+        return loss, gradient
+
+    def total_and_gradient(self, x: Array, theta: Array, weights: Array | None) -> tuple[float, Array]:
+        shape = self._shape(theta.dtype)
+        counted, trials = x if weights is None else x * weights, x + shape
+        if weights is not None:
+            trials *= weights
+        linear = np.vecdot(counted, theta)
+        theta -= np.log(shape)
+        softplus, gradient = softplus_and_logistic(theta)
+        gradient *= trials
+        gradient -= counted
+        return float((np.vecdot(softplus, trials) - linear).sum(dtype=np.float64)), gradient
+
+    def curvature(self, x: Array, theta: Array) -> Array:
+        shape = self._shape(theta.dtype)
+        curvature = logistic_slope(theta - np.log(shape))
+        curvature *= x + shape
+        return curvature
+
+    def constant(self, x: Array) -> Array:
+        constant, counted, shapes = np.zeros(x.size, x.dtype), np.flatnonzero(x > 0), self._shape().ravel()
+        count, feature = x.ravel()[counted], counted % len(shapes)
+        constant[counted] = (
+            gammaln(count + 1)
+            + gammaln(shapes)[feature]
+            - gammaln(count + shapes[feature])
+            + count * np.log(shapes)[feature]
+        )
+        return constant.reshape(x.shape)
+
+    def saturated_loss(self, x: Array) -> Array:
+        shape = self._shape(x.dtype)
+        return (x + shape) * np.log1p(x / shape) - x * np.log(np.maximum(x, 1))
+
+    def draw(self, theta: Array, rng: np.random.Generator) -> Array:
+        shape = self._shape()
+        return rng.poisson(np.minimum(rng.gamma(shape, self.mean(theta) / shape), 1e18))
+
+    def distribution(self, theta: Tensor) -> tuple[Any, dict[str, Tensor]]:
+        import pymc as pm
+
+        return pm.NegativeBinomial, {"mu": pm.math.exp(theta), "alpha": self._shape()}
+
+    def for_features(self, columns: Array) -> Family:
+        return self if np.ndim(self.dispersion) == 0 else NegativeBinomial(np.asarray(self.dispersion)[columns])

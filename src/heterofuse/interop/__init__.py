@@ -1,1 +1,0 @@
-"""Saved fits, MuData and MOFA."""

@@ -1,0 +1,88 @@
+"""Overviews by block: the variance explained, and methods side by side."""
+
+from __future__ import annotations
+
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap, PowerNorm
+
+from heterofuse.plots.style import GREY, axes, legend, look, note, room_for, text
+from heterofuse.results.summary import KINDS, component_kinds
+
+MOST_NUMBERED = 45
+
+
+def variance_explained(model: Any, *, top: int | None = None, ax: Axes | None = None) -> Axes:
+    """The share of each block that each component explains, grouped into global, local and distinct.
+
+    A blank cell is an exact zero. ``top`` keeps only that many of the strongest components.
+    """
+    structure = model.structure_.iloc[:, :top]
+    if not structure.shape[1]:
+        return note(axes(ax, 4, 1), "No component was found.")
+    kinds = component_kinds(structure)
+    order = sorted(structure, key=lambda c: (KINDS.index(kinds[c]), -structure[c].sum(), tuple(~structure[c])))
+    shares = 100 * model.variance_explained_[order].where(structure[order]).to_numpy()
+    n_blocks, count = shares.shape
+    cell = 0.42 if count <= 22 else 0.3 if count <= MOST_NUMBERED else 0.17
+    ax = axes(ax, max(5, room_for(structure.index) + cell * count + 1.5), 0.45 * n_blocks + 1.3)
+    norm = PowerNorm(0.5, 0, max(np.nanmax(shares), 1e-9))
+    # The palest blues are skipped, so that a faint component does not look absent.
+    palette = LinearSegmentedColormap.from_list("shares", colormaps["Blues"](np.linspace(0.15, 1, 9)))
+    mesh = ax.pcolormesh(shares, cmap=palette, norm=norm, edgecolors="white", linewidth=0.6)
+    ax.figure.colorbar(mesh, ax=ax, label="% explained", pad=0.015, aspect=12)
+    for (row, column), share in np.ndenumerate(shares if count <= MOST_NUMBERED else np.empty((0, 0))):
+        if not np.isnan(share):
+            label, colour = f"{share:.{int(share < 9.95)}f}", "white" if norm(share) > 0.55 else "black"
+            ax.text(
+                column + 0.5, row + 0.5, label, ha="center", va="center", fontsize=8 if count <= 22 else 7, color=colour
+            )
+    first, centres, titles = 0, [], []
+    for kind, members in groupby(kinds[order]):
+        size = len(list(members))
+        if first:
+            ax.axvline(first, color="black", linewidth=1.2)
+        centres.append(first + size / 2)
+        titles.append(kind)
+        first += size
+    if n_blocks > 1:
+        above = ax.secondary_xaxis("top")
+        above.set_xticks(centres, titles, fontweight="bold")
+        above.tick_params(length=0)
+        above.spines[:].set_visible(False)
+        if count > 22 and len(centres) > 1 and (centres[1] - centres[0]) * cell < 0.6:
+            above.get_xticklabels()[0].set_horizontalalignment("right")
+    ax.set_xticks(np.arange(count) + 0.5, map(text, order), rotation=0 if count <= 22 else 90, fontsize=8)
+    ax.set_yticks(np.arange(n_blocks) + 0.5, map(text, structure.index))
+    ax.set_ylim(n_blocks, 0)
+    ax.tick_params(length=0)
+    ax.spines[:].set_visible(False)
+    return ax
+
+
+def comparison(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """Each method's held-out loss in each block, from the table of :func:`heterofuse.compare`."""
+    ran = table[table["status"] == "ok"].dropna(subset="loss")
+    blocks, methods = list(ran["block"].unique()), list(table["method"].unique())
+    if not blocks:
+        return note(axes(ax, 4, 1), "No method has a held-out loss.")
+    ax = axes(ax, 6.5 + room_for(blocks), max(2.4, 1 + len(blocks) * (0.2 + 0.14 * len(methods))))
+    handles, names = [], []
+    for index, method in enumerate(methods):
+        own, (colour, marker) = ran[ran["method"] == method], look(index)
+        heights = [blocks.index(block) + 0.7 * ((index + 0.5) / len(methods) - 0.5) for block in own["block"]]
+        ax.hlines(heights, own["loss"], 1, color=colour, linewidth=1, alpha=0.5)
+        handles.append(ax.scatter(own["loss"], heights, color=colour, marker=marker, zorder=3))
+        names.append(f"{method} ({own['seconds'].iloc[0]:.2g} s)" if len(own) else f"{method} (failed)")
+    ax.axvline(1, color=GREY, linewidth=1)
+    if ran["loss"].max() > 3:
+        ax.set_xscale("log")
+    ax.set_yticks(range(len(blocks)), map(text, blocks))
+    ax.set(ylim=(len(blocks) - 0.5, -0.5), xlabel="Held-out loss (lower is better; 1 is the column means)")
+    legend(ax, handles, names)
+    return ax

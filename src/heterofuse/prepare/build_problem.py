@@ -1,0 +1,161 @@
+"""From the user's tables and settings to the solver's problem."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from heterofuse._utils.aliases import Array
+from heterofuse.blocks.inputs import check_block_names
+from heterofuse.chunks.feature_stats import FeatureStats
+from heterofuse.errors import DataError
+from heterofuse.families import Family, Gaussian, NegativeBinomial, Poisson
+from heterofuse.prepare.alignment import Alignment, check_support
+from heterofuse.prepare.covariates import Design, make_design
+from heterofuse.prepare.detect_family import detect_family, named_family
+from heterofuse.prepare.scaling import Moments, Units, float32_suffices, gaussian_units, in_units
+from heterofuse.prepare.size_factors import depth_varies, given_log_sizes, with_size_factors
+from heterofuse.solver.problem import Problem
+
+FEWEST_SIZED_FEATURES = 50  # in a narrower block, a sample's total is mostly signal and not depth
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A problem, and what it takes to label its solution. Lists and numbered blocks follow ``alignment.names``."""
+
+    alignment: Alignment
+    stats: dict[str, FeatureStats]
+    design: Design
+    problem: Problem
+    units: list[Units | None]
+    detected: list[bool]
+    sizes: list[str]
+    overdispersed: dict[int, bool]
+    free_variances: tuple[int, ...]
+
+    @property
+    def sized(self) -> tuple[int, ...]:
+        """The blocks whose size factors come from their counts."""
+        return tuple(block for block, source in enumerate(self.sizes) if source == "counts")
+
+
+def per_block(argument: str, value: Any, alignment: Alignment, default: Any = None) -> list[Any]:
+    """A setting that is one value or a mapping from blocks to values, as a list in the solver's order."""
+    if isinstance(value, Mapping):
+        check_block_names(argument, value, alignment.blocks)
+        return [value.get(name, default) for name in alignment.names]
+    return [value] * len(alignment.names)
+
+
+def prepare(
+    alignment: Alignment,
+    stats: dict[str, FeatureStats],
+    covariates: Any,
+    rng: np.random.Generator,
+    *,
+    families: Any,
+    dispersion: Any,
+    scale: str | None,
+    size_factors: Any,
+    float32_tol: float,
+) -> Prepared:
+    """Settle families, units and size factors. ``float32_tol`` is the fit's tolerance, or 0 to insist on float64."""
+    design = make_design(covariates, alignment.samples, alignment.order)
+    given = per_block("families", families, alignment)
+    chosen = _choose_families(alignment, stats, given, dispersion)
+    detected = [family is None for family in given]
+    overdispersed = {
+        block: detected[block]
+        for block, family in enumerate(chosen)
+        if family == NegativeBinomial() or (detected[block] and family == Poisson())
+    }
+    problem = Problem(
+        alignment.dataset(), tuple(chosen), design.factored[0], np.zeros((len(alignment.order), len(chosen)))
+    )
+    moments = [
+        Moments(*(array[alignment.columns[name]] for array in (stats[name].mean, stats[name].std, stats[name].high)))
+        for name in alignment.names
+    ]
+    units = gaussian_units(problem, moments, scale, rng)
+    problem = in_units(problem, units, np.float32 if float32_suffices(moments, units, float32_tol) else np.float64)
+    sizes, exposures = _size_factors(alignment, problem, overdispersed, size_factors, rng)
+    free = tuple(block for block, family in enumerate(chosen) if family == Gaussian())
+    prepared = Prepared(
+        alignment, stats, design, replace(problem, exposures=exposures), units, detected, sizes, overdispersed, free
+    )
+    return replace(prepared, problem=with_size_factors(prepared.problem, prepared.sized))
+
+
+def _choose_families(
+    alignment: Alignment, stats: dict[str, FeatureStats], given: list[Any], dispersion: Any
+) -> list[Family]:
+    named = {
+        name: named_family(family, stats[name])
+        for name, family in zip(alignment.names, given, strict=True)
+        if family is not None
+    }
+    check_support(alignment.blocks, named)
+    families = []
+    for name, variance in zip(alignment.names, per_block("dispersion", dispersion, alignment, "auto"), strict=True):
+        family = named.get(name) or detect_family(stats[name])
+        if not isinstance(variance, str) and isinstance(family, Gaussian):
+            family = Gaussian(float(variance))
+        elif not isinstance(variance, str) and isinstance(dispersion, Mapping):
+            raise ValueError(
+                f"dispersion is a Gaussian block's noise variance, but {name!r} is {family}. "
+                "Leave it out, or set families."
+            )
+        if isinstance(family, NegativeBinomial) and np.ndim(family.dispersion):
+            family = NegativeBinomial(_by_feature(alignment, name, family.dispersion))
+        families.append(family.for_features(alignment.columns[name]))
+    return families
+
+
+def _by_feature(alignment: Alignment, name: str, values: Any) -> Array:
+    features = alignment.blocks[name].features
+    array = (values.reindex(features) if isinstance(values, pd.Series) else pd.Series(values)).to_numpy(float)
+    if len(array) != len(features) or np.isnan(array).any():
+        raise DataError(
+            f"The negative binomial of block {name!r} needs one dispersion, or one for each of its {len(features)} "
+            "features."
+        )
+    return array
+
+
+def _size_factors(
+    alignment: Alignment, problem: Problem, overdispersed: Mapping[int, bool], setting: Any, rng: np.random.Generator
+) -> tuple[list[str], Array]:
+    """Where each block's size factors come from, and the logs of those that were given."""
+    families = problem.families
+    sources, exposures = [], np.zeros((len(alignment.order), len(families)))
+    for block, (name, wanted) in enumerate(
+        zip(alignment.names, per_block("size_factors", setting, alignment, "auto"), strict=True)
+    ):
+        if wanted is None or wanted is False:
+            sources.append("none")
+        elif isinstance(wanted, str):
+            if wanted != "auto":
+                raise ValueError(f"size_factors takes 'auto', True, False or a value for each sample, not {wanted!r}.")
+            wide = block in overdispersed and len(alignment.columns[name]) >= FEWEST_SIZED_FEATURES
+            sources.append(
+                "counts" if wide and depth_varies(problem.only(block).with_families([Poisson()]), rng) else "none"
+            )
+        elif not families[block].takes_size_factors:
+            if isinstance(setting, Mapping):
+                raise ValueError(
+                    f"size_factors apply to counts, but block {name!r} is {families[block]}. Leave it out."
+                )
+            sources.append("none")
+        elif wanted is True:
+            sources.append("counts")
+        else:
+            sources.append("given")
+            exposures[:, block] = given_log_sizes(
+                name, wanted, alignment.blocks[name].samples, alignment.samples[alignment.order]
+            )
+    return sources, exposures

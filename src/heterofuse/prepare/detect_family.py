@@ -1,0 +1,39 @@
+"""Which family a block follows."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import pdtrc
+
+from heterofuse.chunks.feature_stats import FeatureStats
+from heterofuse.families import FAMILIES, Bernoulli, Binomial, Family, Gaussian, Poisson
+
+MOST_TRIALS = 100
+LARGEST_COUNT = 1e12  # far enough up, every float is a whole number
+ALIASES = {"normal": "gaussian", "binary": "bernoulli", "logit": "bernoulli", "nb": "negative_binomial"}
+
+
+def detect_family(stats: FeatureStats) -> Family:
+    """Bernoulli for 0 and 1, binomial for counts that pile up at a ceiling, Poisson for other counts, else Gaussian."""
+    seen = stats.count > 0
+    varying = stats.varies if stats.varies.any() else seen
+    if not stats.whole[varying].all() or stats.low[varying].min() < 0 or stats.high.max() > LARGEST_COUNT:
+        return Gaussian()
+    highs = stats.high[varying]
+    if highs.max() <= 1:
+        return Bernoulli()
+    # A ceiling is believed if many features reach it, and Poisson counts would have passed it several times.
+    reached = np.sum(highs == highs.max()) >= max(3, len(highs) / 4)
+    passes = np.sum((stats.count * pdtrc(highs.max(), stats.mean))[varying])
+    return Binomial(int(highs.max())) if highs.max() <= MOST_TRIALS and reached and passes > 5 else Poisson()
+
+
+def named_family(family: str | Family, stats: FeatureStats) -> Family:
+    """A family from its name; a binomial takes the largest value as its number of trials."""
+    if isinstance(family, Family):
+        return family
+    key = str(family).lower().replace("-", "_").replace(" ", "_")
+    key = ALIASES.get(key, key)
+    if key not in FAMILIES:
+        raise ValueError(f"Unknown family {family!r}. Choose from {sorted(FAMILIES)}, or pass a family object.")
+    return Binomial(max(1, int(stats.high.max()))) if key == Binomial.name else FAMILIES[key]()

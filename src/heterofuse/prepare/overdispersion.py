@@ -1,0 +1,57 @@
+"""The dispersion of each feature, for families that have one."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from heterofuse._utils.aliases import Array
+from heterofuse.families import Family, NegativeBinomial, Poisson
+from heterofuse.solver.problem import Factors, Problem
+
+LOG_DISPERSIONS = np.linspace(np.log(3e-3), np.log(50), 8)
+FINE_STEP = 0.45
+PRIOR_SPREAD = 1.5  # of a feature's log dispersion around its block's
+
+
+def count_family(problem: Problem, point: Factors, own: float, *, may_be_poisson: bool) -> Family:
+    """The negative binomial that best fits a one-block problem at ``point``, or Poisson if that will do.
+
+    Each feature's dispersion is its posterior mode under a log-normal prior centred on the block's. ``own``
+    is how many of the components' scores were fitted to this block rather than to others.
+    """
+    (counts,), (n_samples,) = problem.counts, problem.n_observed_samples
+    poisson, totals = problem.with_families([Poisson()]).sums(point, lambda f, x, theta: [_loss(f, x, theta), x])[0]
+    fitted = np.minimum(problem.basis.shape[1] + point.alive.sum() + own * n_samples / len(counts), 0.7 * counts)
+
+    def losses(logs: Array) -> Array:
+        """At each row of log dispersions, with Cox and Reid's allowance for the parameters already fitted."""
+        families = [NegativeBinomial(np.exp(row)) for row in logs]
+        sums = problem.sums(point, lambda _, x, theta: (_loss(family, x, theta) for family in families))[0]
+        return sums - fitted / 2 * np.log1p(np.exp(logs) * totals / counts)
+
+    coarse = LOG_DISPERSIONS[:, None] + np.zeros(len(counts))
+    rough = losses(coarse)
+    centre = float(np.median(_lowest(coarse, rough + _prior(coarse, LOG_DISPERSIONS[rough.sum(axis=1).argmin()]))))
+    fine = _lowest(coarse, rough + _prior(coarse, centre)) + FINE_STEP * np.arange(-1, 2)[:, None]
+    exact = losses(fine) + _prior(fine, centre)
+    # Akaike's price for a dispersion is 1. A few features with large counts can pay it from lack of fit alone.
+    gains = poisson - exact.min(axis=0)
+    if may_be_poisson and np.median(gains) < 1 and gains.mean() < 3:
+        return Poisson()
+    return NegativeBinomial(np.exp(np.minimum(_lowest(fine, exact), LOG_DISPERSIONS[-1])))
+
+
+def _lowest(logs: Array, losses: Array) -> Array:
+    """For each column, the vertex of the parabola through its smallest loss and the two beside it."""
+    middle, columns = np.clip(losses.argmin(axis=0), 1, len(losses) - 2), np.arange(losses.shape[1])
+    below, at, above = (losses[middle + shift, columns] for shift in (-1, 0, 1))
+    vertex = np.clip((below - above) / np.maximum(2 * (below - 2 * at + above), 1e-9), -1.5, 1.5)
+    return logs[middle, columns] + vertex * (logs[1] - logs[0])
+
+
+def _loss(family: Family, x: Array, theta: Array) -> Array:
+    return family.loss_and_gradient(x, theta)[0] + family.constant(x)
+
+
+def _prior(logs: Array, centre: float) -> Array:
+    return ((logs - centre) / PRIOR_SPREAD) ** 2 / 2

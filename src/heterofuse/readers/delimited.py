@@ -1,0 +1,119 @@
+"""Delimited text as rows of cells: compression, encoding and the separator."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import gzip
+import re
+import zlib
+from collections import Counter
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+
+from heterofuse._utils.limits import check_file_size
+from heterofuse.errors import DataError
+
+Row = tuple[int, list[str]]
+"""A line number and its cells."""
+
+SEPARATORS = "\t;,|"
+MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+# Bytes that Windows-1252 turns into these are far more likely letters of another code page.
+UNLIKELY = set("¤¦¨¬¯´¸¹³¼½¾¿¡¢£¥§©ª¶ÐÞðþÝýˆ˜ƒ†‡‹›‚„")
+
+
+def read_text(path: Path, encoding: str | None = None) -> str:
+    """The text of a file, gzipped or not."""
+    check_file_size(str(path), path.stat().st_size)
+    with path.open("rb") as file:
+        gzipped = file.read(2) == b"\x1f\x8b"
+    content = bytearray()
+    try:
+        with gzip.open(path) if gzipped else path.open("rb") as stream:
+            while piece := stream.read(2**24):
+                content += piece
+                check_file_size(str(path), len(content))
+    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+        raise DataError(f"{path} is a damaged gzip file ({error}). Download or compress it again.") from error
+    text = _decode(path, bytes(content), encoding).lstrip("\ufeff").rstrip("\x1a")
+    if "\0" in text:
+        raise DataError(f"{path} is not a text table. Save it as CSV, or give it the extension of its real format.")
+    return text
+
+
+def _decode(path: Path, content: bytes, encoding: str | None) -> str:
+    encoding = next((name for mark, name in MARKS.items() if content.startswith(mark)), encoding)
+    head = content[:4000]
+    if encoding is None and head.count(0) > len(head) / 4:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        return content.decode(encoding or "utf-8")
+    except LookupError:
+        raise DataError(f"{encoding!r} is not an encoding that Python knows; try 'utf-8' or 'cp1252'.") from None
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        if encoding is None and (text := _as_western(content)) is not None:
+            return text
+        raise DataError(
+            f"{path}, line {line}: the text is not {encoding or 'UTF-8'}, and its code page is unclear. "
+            "Name it with encoding (--encoding cp1251, say), or save the file as UTF-8."
+        ) from None
+
+
+def _as_western(content: bytes) -> str | None:
+    """The text in Windows-1252, if it reads like Latin words with a few accents."""
+    text = content.decode("cp1252", "replace")
+    runs = re.findall(r"[^\x00-\x7f]+", text)
+    found = set("".join(runs))
+    plausible = max(map(len, runs)) <= 3 and not found & UNLIKELY and "\ufffd" not in found
+    # Valid UTF-8 among the rest means a mixture or damage, not a code page.
+    return text if plausible and content.decode("utf-8", "ignore").isascii() else None
+
+
+def split_rows(path: Path, text: str, separator: str | None = None) -> tuple[Iterator[Row], str]:
+    """The rows of a text, and its separator."""
+    skipped = 0
+    if announced := re.match(r'"?sep=(.)"?[;,\t]*\r?\n', text):  # Excel's way to name the separator
+        separator, text, skipped = separator or announced[1], text[announced.end() :], 1
+    if separator is not None and len(separator := separator.replace("\\t", "\t")) != 1:
+        raise DataError(f"The separator must be one character, not {separator!r}.")
+    separator = separator or _find_separator(path, text)
+    return _rows(path, text, separator, skipped), separator
+
+
+def _rows(path: Path, text: str, separator: str, skipped: int = 0) -> Iterator[Row]:
+    lines = (line.strip(" \r\n") + "\n" if separator == " " else line for line in _lines(text))
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=separator != "\t")
+    try:
+        for cells in reader:
+            yield reader.line_num + skipped, cells
+    except csv.Error as error:
+        raise DataError(f"{path}, line {reader.line_num}: {error}. Is a quotation mark left open?") from error
+
+
+def _lines(text: str) -> Iterator[str]:
+    return (match[0] for match in re.finditer(r"[^\r\n]*(?:\r*\n|\r)|[^\r\n]+", text))
+
+
+def _find_separator(path: Path, text: str) -> str:
+    """The separator that splits the most lines into one number of cells; tabs and semicolons win ties over commas."""
+
+    def agreement(separator: str) -> int:
+        try:
+            widths = Counter(len(cells) for _, cells in islice(_rows(path, text, separator), 60) if len(cells) > 1)
+        except DataError:
+            return 0
+        # R writes a header that is one cell short.
+        return max((count + min(1, widths[width - 1]) for width, count in widths.items()), default=0)
+
+    scores = {separator: agreement(separator) for separator in SEPARATORS}
+    best = max(scores, key=scores.__getitem__)
+    return best if scores[best] > 1 or agreement(" ") <= scores[best] else " "

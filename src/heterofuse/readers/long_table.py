@@ -1,0 +1,68 @@
+"""MOFA's long table, with a row for each cell."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from heterofuse._utils.limits import check_dense_size
+from heterofuse.errors import DataError
+from heterofuse.readers.header import Grid
+from heterofuse.readers.numbers import NumberReader, unguard
+
+LONG_COLUMNS = ("sample", "feature", "view", "value")
+
+
+def long_positions(header: Sequence[Any]) -> list[int] | None:
+    """Where the sample, feature, view and value are, if this is a long table."""
+    names = [str(name).strip().lower() for name in header]
+    return [names.index(name) for name in LONG_COLUMNS] if set(LONG_COLUMNS) <= set(names) else None
+
+
+def long_frames(grid: Grid, numbers: NumberReader, positions: list[int]) -> dict[str, pd.DataFrame]:
+    """The views of a long table in a text file or a worksheet."""
+    records = []
+    for line, cells in grid.body:
+        *names, value = (cells[position].strip() for position in positions)
+        parsed, text = numbers.read(line, [value])
+        if text or "" in names:
+            fault = f"the value {value!r} is not a number" if text else f"the {LONG_COLUMNS[names.index('')]} is empty"
+            raise DataError(f"{numbers.source}, line {line}: {fault}. Correct the line or remove it.")
+        records.append((*map(unguard, names), parsed[0]))
+    numbers.finish()
+    return from_long(pd.DataFrame(records, columns=LONG_COLUMNS), numbers.source)
+
+
+def from_long(table: pd.DataFrame, source: str = "The long table") -> dict[str, pd.DataFrame]:
+    """Split MOFA's long table into one frame for each view, keeping samples and features in order of appearance.
+
+    Parameters
+    ----------
+    table : DataFrame
+        With the columns sample, feature, view and value. A cell that has no row is missing.
+    """
+    positions = long_positions(list(table.columns))
+    if positions is None:
+        raise DataError(f"{source} needs the columns {list(LONG_COLUMNS)}, and has {list(table.columns)}.")
+    table = table.iloc[:, positions].set_axis(LONG_COLUMNS, axis=1)
+    keys = table[list(LONG_COLUMNS[:3])]
+    for fault, rows in (
+        ("lacks a sample, feature or view", keys.isna().any(axis=1)),
+        ("is a duplicate", keys.duplicated()),
+    ):
+        if rows.any():
+            sample, feature, view = keys[rows].iloc[0]
+            raise DataError(
+                f"{source}: the row of view {view!r}, sample {sample!r}, feature {feature!r} {fault}. "
+                "Correct it or remove it."
+            )
+    frames = {}
+    for view, rows in table.groupby("view", sort=False, observed=True):
+        samples, features = (pd.Index(list(rows[key].unique()), name=key) for key in LONG_COLUMNS[:2])
+        check_dense_size(f"View {view!r}", (len(samples), len(features)))
+        frames[str(view)] = rows.pivot(index="sample", columns="feature", values="value").reindex(
+            index=samples, columns=features
+        )
+    return frames

@@ -1,0 +1,135 @@
+"""The labelled record of a fit: all that prediction, sampling and saving need."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from heterofuse._utils.aliases import Array
+from heterofuse.families import Family, Gaussian
+from heterofuse.prepare.alignment import Alignment
+from heterofuse.prepare.covariates import Design
+from heterofuse.solver.problem import Factors, Problem
+
+
+@dataclass(frozen=True)
+class BlockFit:
+    """One block's part of a fit. Arrays cover every feature or sample given, in the user's order.
+
+    ``family`` describes (x − centre) / scale, which the solver fitted; ``effects`` (features × design
+    columns, offsets first) and ``loadings`` are in the data's units. ``explained`` has a share for each
+    covariate column and then each component. ``size_factors`` says where ``log_sizes`` came from:
+    "counts", "given" or "none".
+    """
+
+    family: Family
+    detected: bool
+    lam: float
+    size_factors: str
+    total_explained: float
+    missing: float
+    centre: Array
+    scale: Array
+    means: Array
+    largest: Array
+    effects: Array
+    loadings: Array
+    log_sizes: Array
+    explained: Array
+
+    @property
+    def gaussian(self) -> bool:
+        return isinstance(self.family, Gaussian)
+
+    def standardised(self, columns: Array) -> tuple[Array, Array]:
+        """The effects and loadings of these features, in the solver's units."""
+        centred = self.effects - np.outer(self.centre, np.arange(self.effects.shape[1]) == 0)
+        return (centred / self.scale[:, None])[columns], (self.loadings / self.scale[:, None])[columns]
+
+    @property
+    def noise_variances(self) -> Array:
+        """Of each feature of a Gaussian block, in the data's units."""
+        assert isinstance(self.family, Gaussian)
+        return self.family.noise * self.scale**2
+
+
+@dataclass(frozen=True)
+class FitResult:
+    """``precision`` (components × components) is the pull toward zero that AᵀA = I puts on each sample's scores."""
+
+    alignment: Alignment
+    design: Design
+    blocks: dict[str, BlockFit]
+    scores: Array
+    precision: Array
+    history: Array
+    converged: bool
+    cv_results: pd.DataFrame | None = None
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def components(self) -> pd.Index:
+        return component_names(self.scores.shape[1])
+
+    @property
+    def structure(self) -> Array:
+        """Whether each component (column) is active in each block (row)."""
+        return np.array([block.loadings.any(axis=0) for block in self.blocks.values()])
+
+    @property
+    def support(self) -> Array:
+        """Whether each sample (row) has data in a block where each component (column) is active."""
+        return self.alignment.present @ self.structure
+
+    def theta(self, name: str, scores: Array, design: Array, log_sizes: Array) -> Array:
+        """A block's Θ in the data's units, for samples with these scores, design rows and log size factors."""
+        block = self.blocks[name]
+        theta = np.hstack([design, scores]) @ np.hstack([block.effects, block.loadings]).T
+        if block.size_factors != "none":
+            theta += np.outer(log_sizes, np.isin(np.arange(theta.shape[1]), self.alignment.columns[name]))
+        return theta
+
+    def problem(self, dtype: Any = np.float64) -> Problem:
+        """The problem that was solved."""
+        alignment = self.alignment
+        parts = [(self.blocks[name], alignment.columns[name]) for name in alignment.names]
+        centres = [block.centre[columns] if block.gaussian else None for block, columns in parts]
+        scales = [block.scale[columns] if block.gaussian else None for block, columns in parts]
+        return Problem(
+            alignment.dataset().standardised(centres, scales, dtype),
+            tuple(block.family.for_features(columns) for block, columns in parts),
+            self.design.factored[0],
+            np.array([block.log_sizes[alignment.order] for block, _ in parts]).T,
+        )
+
+    def point(self) -> Factors:
+        """The solution, as the solver has it."""
+        parts = (self.blocks[name].standardised(self.alignment.columns[name]) for name in self.alignment.names)
+        effects, loadings = (np.vstack(side) for side in zip(*parts, strict=True))
+        return Factors(effects @ self.design.factored[1].T, self.scores[self.alignment.order], loadings).astype(
+            np.float64
+        )
+
+    def with_point(self, point: Factors) -> FitResult:
+        """The fit with the scores, effects and loadings of a point of the solver's."""
+        scores = np.zeros((len(self.alignment.samples), point.rank))
+        scores[self.alignment.order] = point.scores
+        blocks, first = dict(self.blocks), 0
+        unmix = np.linalg.inv(self.design.factored[1]).T
+        for name in self.alignment.names:
+            block, columns = blocks[name], self.alignment.columns[name]
+            own, first = point.block(slice(first, first + len(columns))), first + len(columns)
+            effects, loadings = block.effects.copy(), np.zeros((len(block.scale), point.rank))
+            effects[columns] = own.effects @ unmix * block.scale[columns, None]
+            effects[columns, 0] += block.centre[columns]
+            loadings[columns] = own.loadings * block.scale[columns, None] + 0.0  # no negative zeros
+            blocks[name] = replace(block, effects=effects, loadings=loadings)
+        return replace(self, blocks=blocks, scores=scores)
+
+
+def component_names(count: int) -> pd.Index:
+    """C1, C2 and so on."""
+    return pd.Index([f"C{number}" for number in range(1, count + 1)], name="component", dtype=str)

@@ -1,0 +1,143 @@
+"""The saved-fit format, which docs/saved-fits.md describes."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from heterofuse._utils.aliases import Array
+from heterofuse._utils.paths import PathLike
+from heterofuse.blocks.block import Block
+from heterofuse.chunks.dataset import is_dask
+from heterofuse.prepare.alignment import Alignment
+from heterofuse.prepare.covariates import Design
+from heterofuse.results import netcdf
+from heterofuse.results.json_values import decode_ids, encode_ids, from_json, to_json
+from heterofuse.results.result import BlockFit, FitResult
+
+KIND = "heterofuse fit"
+FORMAT_VERSION = 1
+
+BLOCK_FACTS = ("family", "detected", "lam", "size_factors", "total_explained", "missing")
+BLOCK_ARRAYS = {
+    "centre": ("feature",),
+    "scale": ("feature",),
+    "means": ("feature",),
+    "largest": ("feature",),
+    "effects": ("feature", "effect"),
+    "loadings": ("feature", "component"),
+    "log_sizes": ("sample",),
+    "explained": ("term",),
+}
+
+
+def write_fit(path: PathLike, fit: FitResult, estimator: str, settings: Mapping[str, Any]) -> None:
+    """Save a fit with the name and settings of its estimator."""
+    samples, about_samples = encode_ids(fit.alignment.samples)
+    header = {
+        "heterofuse": version("heterofuse"),
+        "estimator": estimator,
+        "settings": {name: to_json(value) for name, value in settings.items()},
+        "samples": about_samples,
+        "terms": fit.design.terms,
+        "converged": bool(fit.converged),
+        "notes": fit.notes,
+        "cv_results": None if fit.cv_results is None else fit.cv_results.to_dict("list"),
+    }
+    groups: dict[str, netcdf.Variables] = {
+        "": {
+            "sample": (("sample",), samples),
+            "component": (("component",), fit.components.to_numpy(object)),
+            "scores": (("sample", "component"), fit.scores),
+            "precision": (("component", "other_component"), fit.precision),
+            "present": (("sample", "block"), fit.alignment.present),
+            "order": (("fitted_sample",), fit.alignment.order),
+            "covariates": (("sample", "covariate"), fit.design.values),
+            "objective_history": (("iteration",), fit.history),
+        }
+    }
+    header["blocks"] = about_blocks = []
+    for number, name in enumerate(fit.blocks):
+        about, groups[f"block_{number}"] = _encode_block(
+            fit.alignment.blocks[name], fit.blocks[name], fit.alignment.columns[name]
+        )
+        about_blocks.append(about)
+    netcdf.write(path, KIND, FORMAT_VERSION, header, groups)
+
+
+def _encode_block(data: Block, fitted: BlockFit, columns: Array) -> tuple[dict[str, Any], netcdf.Variables]:
+    (rows, about_rows), (features, about_features) = encode_ids(data.samples), encode_ids(data.features)
+    about = {
+        "name": data.name,
+        "rows": about_rows,
+        "features": about_features,
+        "labelled": data.labelled,
+        "levels": to_json(data.levels),
+        "dtype": str(data.values.dtype),
+        **{fact: to_json(getattr(fitted, fact)) for fact in BLOCK_FACTS},
+    }
+    variables = {
+        "row": (("row",), rows),
+        "feature": (("feature",), features),
+        "columns": (("fitted_feature",), columns),
+        **{name: (dims, getattr(fitted, name)) for name, dims in BLOCK_ARRAYS.items()},
+    }
+    matrix = data.values.compute() if is_dask(data.values) and sparse.issparse(data.values._meta) else data.values
+    if sparse.issparse(matrix):
+        matrix = sparse.csr_array(matrix)
+        variables["stored"] = (("cell",), matrix.data)
+        variables["indices"] = (("cell",), matrix.indices)
+        variables["indptr"] = (("row_edge",), matrix.indptr)
+    else:
+        variables["values"] = (
+            ("row", "feature"),
+            data.values.astype(np.float32) if data.values.dtype == np.float16 else data.values,
+        )
+    return about, variables
+
+
+def read_fit(path: PathLike) -> tuple[FitResult, str, dict[str, Any]]:
+    """A saved fit, and the name and settings of its estimator."""
+    _, header, groups = netcdf.read(path, KIND, FORMAT_VERSION)
+    root, data, fitted, columns = groups[""], {}, {}, {}
+    for number, about in enumerate(header["blocks"]):
+        name, arrays = about["name"], groups[f"block_{number}"]
+        data[name], columns[name] = _decode_data(about, arrays), arrays["columns"]
+        facts: dict[str, Any] = {fact: from_json(about[fact]) for fact in BLOCK_FACTS}
+        facts.update({key: arrays[key] for key in BLOCK_ARRAYS})
+        fitted[name] = BlockFit(**facts)
+    fit = FitResult(
+        Alignment(
+            data, decode_ids(root["sample"], header["samples"]), root["present"].astype(bool), root["order"], columns
+        ),
+        Design(header["terms"], root["covariates"], root["order"]),
+        fitted,
+        root["scores"],
+        root["precision"],
+        root["objective_history"],
+        header["converged"],
+        None if header["cv_results"] is None else pd.DataFrame(header["cv_results"]),
+        header["notes"],
+    )
+    return fit, header["estimator"], {name: from_json(value) for name, value in header["settings"].items()}
+
+
+def _decode_data(about: Mapping[str, Any], arrays: Mapping[str, Array]) -> Block:
+    rows, features = decode_ids(arrays["row"], about["rows"]), decode_ids(arrays["feature"], about["features"])
+    values = arrays.get("values")
+    if values is None:
+        values = sparse.csr_array((arrays["stored"], arrays["indices"], arrays["indptr"]), (len(rows), len(features)))
+        values.sum_duplicates()  # the chunks of a Dask array may have had some
+    return Block(
+        about["name"],
+        values.astype(about["dtype"], copy=False),
+        rows,
+        features,
+        about["labelled"],
+        from_json(about["levels"]),
+    )

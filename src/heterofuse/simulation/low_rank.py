@@ -1,0 +1,128 @@
+"""The simulators of thesis chapters 2, 3 and 4."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from heterofuse._utils.aliases import Array
+from heterofuse.families import Bernoulli, Gaussian
+from heterofuse.simulation.multiblock import Simulation, orthonormal
+
+Seed = int | np.random.Generator | None
+GROUP_MEANS = np.array([[2.0, -1, 3], [-1, 3, -2], [-1, -2, -1]])
+
+
+def _offsets(offsets: ArrayLike, width: int) -> Array:
+    if np.ndim(offsets) and np.shape(offsets) != (width,):
+        raise ValueError(
+            f"offsets must be one number or one for each of the {width} features, not {np.shape(offsets)}."
+        )
+    return np.array(np.broadcast_to(np.asarray(offsets, float), width))
+
+
+def _scaled(loadings: Array, noise: Array, snr: float) -> Array:
+    return loadings * np.sqrt(snr * np.sum(noise**2) / np.sum(loadings**2))
+
+
+def simulate_groups(
+    n_samples: int = 99,
+    n_features: int = 50,
+    *,
+    strength: float = 10.0,
+    offsets: ArrayLike = 0.0,
+    random_state: Seed = 0,
+) -> Simulation:
+    """Binary data of rank 3 whose samples form three groups: the first, second and last third (chapter 2).
+
+    ``strength`` is the constant C that multiplies the log-odds, and ``offsets`` sets the imbalance.
+    """
+    rng = np.random.default_rng(random_state)
+    loadings = strength * orthonormal(rng, n_features, 3)
+    raw = GROUP_MEANS[np.arange(n_samples) * 3 // n_samples] + rng.standard_normal((n_samples, 3))
+    means = _offsets(offsets, n_features) + loadings @ raw.mean(axis=0)
+    scores, triangle = np.linalg.qr(raw - raw.mean(axis=0))
+    loadings = loadings @ triangle.T
+    values = Bernoulli().draw(means + scores @ loadings.T, rng)
+    return Simulation.from_arrays({"X": Bernoulli()}, [means], scores, [loadings], [values])
+
+
+def simulate_corrupted(
+    n_samples: int = 198,
+    n_features: int = 100,
+    *,
+    rank: int = 3,
+    copies: int = 10,
+    probability: float = 0.2,
+    noise: float = 0.1,
+    random_state: Seed = 0,
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """A binary table with each cell flipped with probability ``noise``, and the table before that (chapter 2).
+
+    Its first ``rank``·``copies`` features are ``rank`` vectors, each repeated; the rest are independent.
+    """
+    if rank * copies > n_features:
+        raise ValueError(f"{rank} groups of {copies} copies need at least {rank * copies} features.")
+    rng = np.random.default_rng(random_state)
+    clean = rng.random((n_samples, n_features)) < probability
+    clean[:, : rank * copies] = np.repeat(clean[:, :rank], copies, axis=1)
+    return pd.DataFrame(clean ^ (rng.random(clean.shape) < noise), dtype=float), pd.DataFrame(clean, dtype=float)
+
+
+def simulate_logistic_pca(
+    n_samples: int = 160,
+    n_features: int = 410,
+    *,
+    rank: int = 5,
+    snr: float = 1.0,
+    offsets: ArrayLike = 0.0,
+    even: bool = False,
+    random_state: Seed = 0,
+) -> Simulation:
+    """One binary block ``X`` (chapter 3).
+
+    ``snr`` is ‖Θ − offsets‖² over the squared norm of the logistic noise. The singular values are in
+    proportion to |N(1, 0.5)| draws, or equal if ``even``.
+    """
+    rng = np.random.default_rng(random_state)
+    scores, loadings = orthonormal(rng, n_samples, rank, centred=True), orthonormal(rng, n_features, rank)
+    sizes, noise = np.sort(np.abs(rng.normal(1, 0.5, rank)))[::-1], rng.logistic(size=(n_samples, n_features))
+    loadings, means = _scaled(loadings * (1 if even else sizes), noise, snr), _offsets(offsets, n_features)
+    return Simulation.from_arrays(
+        {"X": Bernoulli()}, [means], scores, [loadings], [means + scores @ loadings.T + noise > 0]
+    )
+
+
+def simulate_gsca(
+    n_samples: int = 160,
+    n_features: Sequence[int] = (410, 1000),
+    *,
+    rank: int = 10,
+    snr: Sequence[float] = (1.0, 1.0),
+    offsets: ArrayLike = 0.0,
+    noise_variance: float = 1.0,
+    even: bool = False,
+    random_state: Seed = 0,
+) -> Simulation:
+    """The blocks ``binary`` and ``quantitative``, on the same scores (chapter 4).
+
+    ``offsets`` are the binary block's; the others are standard normal. The singular values of both blocks
+    are in proportion to the same |N(0, 1)| draws, or equal if ``even``.
+    """
+    rng = np.random.default_rng(random_state)
+    scores, sizes = orthonormal(rng, n_samples, rank, centred=True), np.sort(np.abs(rng.standard_normal(rank)))[::-1]
+    noise = (
+        rng.logistic(size=(n_samples, n_features[0])),
+        rng.normal(0, np.sqrt(noise_variance), (n_samples, n_features[1])),
+    )
+    loadings = [
+        _scaled(orthonormal(rng, error.shape[1], rank) * (1 if even else sizes), error, ratio)
+        for error, ratio in zip(noise, snr, strict=True)
+    ]
+    means = [_offsets(offsets, n_features[0]), rng.standard_normal(n_features[1])]
+    latent = [mean + scores @ loading.T + error for mean, loading, error in zip(means, loadings, noise, strict=True)]
+    families = {"binary": Bernoulli(), "quantitative": Gaussian(noise_variance)}
+    return Simulation.from_arrays(families, means, scores, loadings, [latent[0] > 0, latent[1]])
