@@ -1,8 +1,10 @@
 import ast
+import re
 from collections import Counter
 from pathlib import Path
 
 import heterofuse
+from heterofuse.families import FAMILIES
 
 ORDER = ["errors", "_utils", "chunks", "families", "penalties", "kernels", "solver", "blocks", "readers", "prepare"]
 ORDER += ["selection", "results", "bayes", "estimators", "datasets", "simulation", "analysis", "plots", "export"]
@@ -37,3 +39,10 @@ def test_imports_run_one_way():
 def test_file_names_are_unique():
     counts = Counter(path.name for path in FILES)
     assert {name for name, count in counts.items() if count > 1} <= {"__init__.py", "base.py"}
+
+
+def test_only_a_family_knows_its_class():
+    names = "|".join(kind.__name__ for kind in FAMILIES.values())
+    branch = re.compile(rf"(isinstance|issubclass)\(.*\b({names})\b|== ({names})\b|\.gaussian\b")
+    assert branch.search("if isinstance(family, Poisson):")
+    assert [path.name for path in FILES if layer_of(path) != "families" and branch.search(path.read_text())] == []

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from math import prod
 from typing import Any
 
@@ -13,7 +13,6 @@ import xarray as xr
 from heterofuse._utils.aliases import Array
 from heterofuse.bayes.request import Request
 from heterofuse.bayes.target import Draw, Part, Target
-from heterofuse.families import Gaussian
 from heterofuse.results.result import FitResult
 from heterofuse.solver.explained import explained, null_deviance
 
@@ -46,7 +45,7 @@ def plan_variables(target: Target, request: Request) -> dict[str, Variable]:
         plan[f"offsets_{part.key}"] = Variable("posterior", (feature,), (width,))
         if n_covariates:
             plan[f"effects_{part.key}"] = Variable("posterior", (feature, "covariate"), (width, n_covariates))
-        if target.sample_dispersion and part.fitted.gaussian:
+        if target.sample_dispersion and part.fitted.family.rescalable:
             plan[f"dispersion_{part.key}"] = Variable("posterior", (), ())
         if request.theta:
             plan[f"theta_{part.key}"] = Variable("posterior", ("sample", feature), (n, width), "theta")
@@ -80,7 +79,9 @@ class Recorder:
         self.arrays = {
             name: np.zeros((total, *each.shape), dtype_of(name, each, total)) for name, each in self.plan.items()
         }
-        self.nulls = [None if p.fitted.gaussian else null_deviance(target.problem.only(p.index_)) for p in self.parts]
+        self.nulls = [
+            None if p.fitted.family.quadratic else null_deviance(target.problem.only(p.index_)) for p in self.parts
+        ]
         alignment = target.fit.alignment
         by_cell = request.theta or request.log_likelihood or request.posterior_predictive
         self.data = {
@@ -108,7 +109,7 @@ class Recorder:
                 problem.only(part.index_), point.block(part.run), block.scale[part.columns], self.nulls[part.index_]
             )[0]
             shares[list(fit.blocks).index(part.name)] = share[len(fit.design.columns) :]
-            if block.gaussian:
+            if block.family.rescalable:
                 values[f"dispersion_{part.key}"] = noise * block.noise_variances[part.columns].mean()
             if self.data:
                 pointwise[part.name] = self._by_cell(fit, part, noise, values)
@@ -124,9 +125,7 @@ class Recorder:
         block = fit.blocks[part.name]
         theta = values[f"theta_{part.key}"] = fit.theta(part.name, fit.scores, fit.design.matrix(), block.log_sizes)
         family = (
-            replace(block.family, variance=block.family.noise * noise)
-            if isinstance(block.family, Gaussian)
-            else block.family
+            block.family.with_dispersion(block.family.dispersion * noise) if block.family.rescalable else block.family
         )
         standard = (theta - block.centre) / block.scale
         if self.request.posterior_predictive:

@@ -57,7 +57,7 @@ def drift_notes(target: Target, posterior: xr.Dataset) -> list[str]:
         lengths, fitted = np.linalg.norm(last, axis=2).mean(axis=1), np.linalg.norm(part.fitted.loadings, axis=0)
         places = np.array([f"{component} in {part.name!r}" for component in target.fit.components])
         collapsed += places[lengths.min(axis=0) < COLLAPSED * fitted].tolist()
-        if not part.fitted.gaussian:
+        if not part.fitted.family.rescalable:
             runaway += places[(lengths.max(axis=0) > RUNAWAY * fitted) & (fitted > 0)].tolist()
     notes = []
     if collapsed:

@@ -93,7 +93,7 @@ def _noise(target: Target, point: Factors, rng: np.random.Generator) -> Array:
     """Each Gaussian block's noise multiplier, drawn given the rest."""
     noise = np.ones(len(target.fit.blocks))
     for part in target.parts() if target.sample_dispersion else ():
-        if part.fitted.gaussian:
+        if part.fitted.family.rescalable:
             alone = target.problem.only(part.index_)
             squares = alone.deviances(point.block(part.run).astype(alone.data.dtype))[0]
             noise[part.index_] = squares / rng.chisquare(alone.counts[0].sum())

@@ -13,7 +13,6 @@ from heterofuse._utils.aliases import Array, Tensor
 from heterofuse.bayes.lacking import walls_of
 from heterofuse.bayes.parameters import RAW_SCORES, Parameter, Parameters, gram_root
 from heterofuse.bayes.target import Part, Target
-from heterofuse.families import Gaussian
 
 
 def build_model(target: Target) -> Any:
@@ -129,8 +128,8 @@ def _likelihood(
         )
     family = target.problem.families[part.index_].for_features(features)
     kind, arguments = family.distribution(theta)
-    if not isinstance(family, Gaussian):
-        return kind, arguments, data.astype(np.int64), coords
+    if not family.rescalable:
+        return kind, arguments, family.as_observed(data), coords
     centre, scale = (values[part.columns][features] for values in (part.fitted.centre, part.fitted.scale))
     sigma = scale * arguments["sigma"] * (1.0 if log_noise is None else pt.exp(log_noise / 2))
     return kind, {"mu": centre + scale * arguments["mu"], "sigma": sigma}, data, coords

@@ -119,7 +119,7 @@ class Parameters:
             coords = features | {"covariate": target.fit.design.columns}
             why = "the effects of covariates have a flat prior, which is improper"
             found.append(Parameter(f"free_effects_{part.key}", coords, effects[:, 1:], _flat, why))
-        if target.sample_dispersion and part.fitted.gaussian:
+        if target.sample_dispersion and part.fitted.family.rescalable:
             why = "its log-uniform prior is improper; leave sample_dispersion off"
             found.append(Parameter(f"log_noise_{part.key}", {}, np.zeros(()), _flat, why))
         return found

@@ -59,7 +59,7 @@ class Target:
     def _dtype(self) -> Any:
         for part in self.parts():
             own = self.point.block(part.run)
-            if part.fitted.gaussian:
+            if part.fitted.family.rescalable:
                 noise = np.sqrt(part.fitted.noise_variances / part.fitted.scale**2)[0]
                 fine = 1e-4 < noise < 1e4 and np.abs(own.loadings).max(initial=0) < 1e3 * noise
             else:
@@ -92,7 +92,7 @@ class Target:
     def offset_sds(self, part: Part) -> Array:
         """The prior standard deviation of a block's offsets, in the solver's units."""
         assert self.offset_sd is not None
-        if not part.fitted.gaussian:
+        if not part.fitted.family.rescalable:
             return np.full(len(part.columns), self.offset_sd)
         alone = self.problem.only(part.index_)
         squares = alone.sums(alone.zeros(), lambda family, x, theta: [np.square(x)])[0][0]

@@ -14,14 +14,26 @@ from heterofuse.chunks.dataset import Chunk, Dataset, Partition
 
 @dataclass(frozen=True)
 class FeatureStats:
-    """Statistics of each feature's observed cells. ``squares`` is the sum of squares about the mean."""
+    """Statistics of each feature's observed cells.
+
+    ``squares`` is the sum of squares about the mean. ``least_fraction`` is how near a value that is not a
+    whole number comes to one; it is infinite if all are whole.
+    """
 
     count: Array
     mean: Array
     squares: Array
     low: Array
     high: Array
-    whole: Array
+    least_fraction: Array
+
+    @property
+    def whole(self) -> Array:
+        return np.isinf(self.least_fraction)
+
+    def take(self, columns: Array) -> FeatureStats:
+        """Of these features alone."""
+        return FeatureStats(*(array[columns] for array in vars(self).values()))
 
     @property
     def std(self) -> Array:
@@ -42,7 +54,7 @@ class FeatureStats:
             self.squares + other.squares + gap**2 * self.count * share,
             np.minimum(self.low, other.low),
             np.maximum(self.high, other.high),
-            self.whole & other.whole,
+            np.minimum(self.least_fraction, other.least_fraction),
         )
 
 
@@ -64,9 +76,9 @@ def _chunk_stats(chunk: Chunk) -> FeatureStats:
     if weights is not None:
         centred, marked = centred * weights, np.where(weights > 0, values, np.nan)
     low, high = np.fmin.reduce(marked, initial=np.inf), np.fmax.reduce(marked, initial=-np.inf)
-    return FeatureStats(
-        count, mean, np.einsum("ij,ij->j", centred, centred), low, high, (values == np.floor(values)).all(axis=0)
-    )
+    fractions = np.abs(values - np.rint(values))
+    least_fraction = fractions.min(axis=0, initial=np.inf, where=fractions > 0)
+    return FeatureStats(count, mean, np.einsum("ij,ij->j", centred, centred), low, high, least_fraction)
 
 
 def first_cell(data: Dataset, test: Callable[[Array], Array]) -> tuple[int, int, float] | None:

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
-from scipy.special import xlogy
 
 from heterofuse._utils.aliases import Array
-from heterofuse.families import Binomial, Family, Gaussian
+from heterofuse.families import Family
 
 Frames = dict[str, pd.DataFrame]
 EDGE = 1e-9  # how near a prediction may come to an impossible mean
@@ -35,12 +34,9 @@ def relative_loss(predicted: pd.DataFrame, train: pd.DataFrame, test: pd.DataFra
         raise ValueError("some held-out cells have no finite prediction")
 
     def deviance(mean: Array) -> float:
-        if isinstance(family, Gaussian):
+        if family.rescalable:
             return float(np.sum((x - mean) ** 2 / train.var().to_numpy()[columns]))
-        if isinstance(family, Binomial):
-            share, p = x / family.trials, np.clip(mean / family.trials, EDGE, 1 - EDGE)
-            return float(np.sum(xlogy(share, share / p) + xlogy(1 - share, (1 - share) / (1 - p))))
-        rate = np.maximum(mean, EDGE)
-        return float(np.sum(xlogy(x, x / rate) + rate - x))
+        judge, (lowest, highest) = family.scoring_family().for_features(columns), family.mean_range
+        return float(np.sum(judge.deviance(x, judge.link(np.clip(mean, lowest + EDGE, highest - EDGE)))))
 
     return deviance(ours) / deviance(train.mean().to_numpy()[columns])

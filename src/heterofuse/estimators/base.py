@@ -129,7 +129,7 @@ class Model(TransformerMixin, BaseEstimator, ABC):
             self.offsets_[name] = pd.Series(block.effects[:, 0], features, copy=True)
             self.effects_[name] = pd.DataFrame(block.effects[:, 1:], features, fit.design.columns, copy=True)
             self.families_[name] = block.family
-            if block.gaussian:
+            if block.family.rescalable:
                 self.noise_variance_[name] = (
                     pd.Series(block.noise_variances, features).iloc[np.sort(columns)].reindex(features)
                 )

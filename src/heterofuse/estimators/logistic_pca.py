@@ -6,7 +6,7 @@ from typing import Any
 
 from heterofuse.errors import DataError
 from heterofuse.estimators.spectral import SpectralModel
-from heterofuse.families import FAMILIES, Binomial
+from heterofuse.families import FAMILIES, Family
 from heterofuse.prepare.alignment import Alignment
 from heterofuse.prepare.build_problem import per_block
 
@@ -31,8 +31,8 @@ class LogisticPCA(SpectralModel):
                 f"LogisticPCA takes one block, not {list(alignment.blocks)}. Use GSCA or PESCA for several."
             )
         family = per_block("families", self.families, alignment)[0] or "bernoulli"
-        kind = FAMILIES.get(family) if isinstance(family, str) else type(family)
-        if kind and not issubclass(kind, Binomial):
+        known = FAMILIES[family]() if isinstance(family, str) and family in FAMILIES else family
+        if isinstance(known, Family) and not known.counts_trials:
             raise ValueError(
                 f"LogisticPCA is for binary data, not {family}. Use GSCA, which takes one block of any family."
             )

@@ -127,7 +127,7 @@ class SpectralModel(PenalisedModel):
         for block, name in enumerate(
             prepared.alignment.names if self._exact or isinstance(self._function, SCAD) else ()
         ):
-            if not isinstance(problem.families[block], Gaussian):
+            if not problem.families[block].quadratic:
                 own = point.block(problem.data.runs[block])
                 swing = np.linalg.norm(own.loadings, axis=1) * np.linalg.norm(own.scores, axis=1).max()
                 wild = problem.only(block).sums(own, lambda family, x, theta: [np.abs(theta) > DIVERGED])[0][0] > 0

@@ -13,7 +13,7 @@ from heterofuse._utils.aliases import Array
 from heterofuse._utils.paths import PathLike, atomic_path, safe_names
 from heterofuse.errors import DataError
 from heterofuse.estimators.base import Model
-from heterofuse.families import Bernoulli, Family, Gaussian
+from heterofuse.families import Family
 from heterofuse.results.result import FitResult
 
 GROUP = "group1"
@@ -22,7 +22,7 @@ ACTIVE_SHARE = 0.001  # MOFA has no exact zeros; the thesis counts a factor in a
 
 def mofa_likelihood(family: Family) -> str:
     """The nearest of MOFA's three likelihoods."""
-    return "gaussian" if isinstance(family, Gaussian) else "bernoulli" if isinstance(family, Bernoulli) else "poisson"
+    return "bernoulli" if family.binary else "poisson" if family.discrete else "gaussian"
 
 
 def to_mofa(model: Model, path: PathLike, *, labels: pd.DataFrame | None = None) -> None:
@@ -52,7 +52,7 @@ def to_mofa(model: Model, path: PathLike, *, labels: pd.DataFrame | None = None)
             file[f"intercepts/{key}/{GROUP}"] = block.means
             file.create_dataset(
                 f"data/{key}/{GROUP}",
-                data=data.to_numpy() - block.means * block.gaussian,
+                data=data.to_numpy() - block.means * block.family.rescalable,
                 compression="gzip",
                 compression_opts=1,
             )

@@ -1,5 +1,8 @@
 """Likelihoods: each gives the solver its loss, gradient and curvature, and PyMC its distribution."""
 
+from importlib import import_module
+from pkgutil import iter_modules
+
 from heterofuse.families.base import FAMILIES, Family
 from heterofuse.families.bernoulli import Bernoulli
 from heterofuse.families.binomial import Binomial
@@ -7,5 +10,9 @@ from heterofuse.families.gaussian import Gaussian
 from heterofuse.families.negative_binomial import NegativeBinomial
 from heterofuse.families.poisson import Poisson
 from heterofuse.families.probit import Probit
+
+# A family registers itself when it is defined, so a new module here needs no other edit.
+for _module in iter_modules(__path__):
+    import_module(f"{__name__}.{_module.name}")
 
 __all__ = ["FAMILIES", "Bernoulli", "Binomial", "Family", "Gaussian", "NegativeBinomial", "Poisson", "Probit"]

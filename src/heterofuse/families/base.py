@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
 from heterofuse._utils.aliases import Array, Tensor
+from heterofuse.chunks.feature_stats import FeatureStats
 
 LARGEST_EXPONENT = 80  # whose exponential float32 holds
 FAMILIES: dict[str, type[Family]] = {}
@@ -25,6 +26,19 @@ class Family(ABC):
     support: ClassVar[str]
     """The values allowed, in words, for error messages."""
     takes_size_factors: ClassVar[bool] = False
+    """Whether the link is the logarithm, so that a sample's depth adds to Θ."""
+    quadratic: ClassVar[bool] = False
+    """Whether the loss is a sum of squares, so that its curvature is constant."""
+    rescalable: ClassVar[bool] = False
+    """Whether any finite value is allowed, so that features may be centred and scaled."""
+    discrete: ClassVar[bool] = False
+    """Whether the values are whole numbers."""
+    dispersion_scope: ClassVar[str | None] = None
+    """``"block"`` or ``"feature"`` if there is a dispersion: a parameter that grows with the noise."""
+    dispersion_range: ClassVar[tuple[float, float]] = (3e-3, 50.0)
+    """Where a feature's dispersion is sought."""
+    dispersion = cast(Any, None)  # not annotated, so that a subclass may make it a field or a property
+    """Its value, or None until it is estimated."""
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):
@@ -36,7 +50,7 @@ class Family(ABC):
 
     @abstractmethod
     def curvature(self, x: Array, theta: Array) -> Array:
-        """Each cell's second derivative in Θ."""
+        """Each cell's second derivative in Θ; or its expectation, if the loss is not convex."""
 
     @abstractmethod
     def constant(self, x: Array) -> Array:
@@ -85,9 +99,50 @@ class Family(ABC):
             gradient *= weights
         return float(by_row.sum(dtype=np.float64)), gradient
 
+    @property
+    def mean_range(self) -> tuple[float, float]:
+        """The limits of the mean."""
+        return -np.inf, np.inf
+
+    @property
+    def counts_trials(self) -> bool:
+        """Whether the values are successes out of a fixed number of trials."""
+        return self.discrete and bool(np.isfinite(self.mean_range).all())
+
+    @property
+    def binary(self) -> bool:
+        """Whether the values are 0 and 1."""
+        return self.discrete and self.mean_range == (0, 1)
+
+    @classmethod
+    def from_stats(cls, stats: FeatureStats) -> Family:
+        """The family that its name stands for, in a block with these statistics."""
+        return cls()
+
+    def caveat(self, stats: FeatureStats) -> str | None:
+        """What the user should know about how a block with these statistics is read."""
+        return None
+
+    def as_observed(self, x: Array) -> Array:
+        """The values as the likelihood takes them."""
+        return x.astype(np.int64) if self.discrete else x
+
+    def with_dispersion(self, dispersion: Any) -> Family:
+        """The family with this dispersion."""
+        return replace(self, dispersion=dispersion)  # type: ignore[call-arg]
+
     def for_features(self, columns: Array) -> Family:
         """The same family for a selection of its features."""
+        by_feature = self.dispersion_scope == "feature" and np.ndim(self.dispersion)
+        return self.with_dispersion(np.asarray(self.dispersion)[columns]) if by_feature else self
+
+    def scoring_family(self) -> Family:
+        """The family whose deviance judges predictions of held-out cells."""
         return self
+
+    def limit_mean(self, mean: Array, largest: Array) -> Array:
+        """Predictions, capped if they need it. ``largest`` is the most that the training data suggest."""
+        return mean
 
     def __str__(self) -> str:
         return self.name

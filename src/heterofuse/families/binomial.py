@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import expit, gammaln, logit, xlogy
 
 from heterofuse._utils.aliases import Array, Tensor
+from heterofuse.chunks.feature_stats import FeatureStats
 from heterofuse.families.base import LARGEST_EXPONENT, Family, logistic_slope, not_counts, softplus_and_logistic
 
 
@@ -25,11 +26,20 @@ class Binomial(Family):
 
     name = "binomial"
     support = "whole numbers from 0 to the number of trials"
+    discrete = True
     trials: int = 2
 
     def __post_init__(self) -> None:
         if self.trials < 1 or self.trials != int(self.trials):
             raise ValueError(f"trials must be a whole number of at least 1, not {self.trials!r}.")
+
+    @classmethod
+    def from_stats(cls, stats: FeatureStats) -> Family:
+        return cls(max(1, int(stats.high.max()))) if cls is Binomial else cls()
+
+    @property
+    def mean_range(self) -> tuple[float, float]:
+        return 0, self.trials
 
     def loss_and_gradient(self, x: Array, theta: Array) -> tuple[Array, Array]:
         loss, gradient = softplus_and_logistic(theta)

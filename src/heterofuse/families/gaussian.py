@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,11 +23,20 @@ class Gaussian(Family):
 
     name = "gaussian"
     support = "finite numbers"
+    quadratic = rescalable = True
+    dispersion_scope = "block"
     variance: float | None = None
 
     def __post_init__(self) -> None:
         if self.variance is not None and not 0 < self.variance < np.inf:
             raise ValueError(f"A Gaussian block's variance must be above 0, not {self.variance!r}.")
+
+    @property
+    def dispersion(self) -> float | None:
+        return self.variance
+
+    def with_dispersion(self, dispersion: Any) -> Family:
+        return replace(self, variance=float(dispersion))
 
     @property
     def noise(self) -> float:

@@ -24,6 +24,7 @@ class NegativeBinomial(Poisson):
     """
 
     name = "negative_binomial"
+    dispersion_scope = "feature"
     dispersion: Any = None
 
     def __post_init__(self) -> None:
@@ -91,5 +92,10 @@ class NegativeBinomial(Poisson):
 
         return pm.NegativeBinomial, {"mu": pm.math.exp(theta), "alpha": self._shape()}
 
-    def for_features(self, columns: Array) -> Family:
-        return self if np.ndim(self.dispersion) == 0 else NegativeBinomial(np.asarray(self.dispersion)[columns])
+    def scoring_family(self) -> Family:
+        # The Poisson deviance is about the mean alone; a large dispersion would forgive wild predictions.
+        return Poisson()
+
+    def limit_mean(self, mean: Array, largest: Array) -> Array:
+        # The loss hardly minds a mean far too large, so the log link can extrapolate wildly.
+        return np.minimum(mean, largest)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from heterofuse._utils.aliases import Array, Tensor
-from heterofuse.families.base import Family, not_counts
+from heterofuse.families.base import FAMILIES, Family, not_counts
 
 LARGEST_LOG_RATE = 60  # no count reaches it, and it keeps a trial step from overflowing in float32
 
@@ -25,7 +25,14 @@ class Poisson(Family):
 
     name = "poisson"
     support = "whole numbers of at least 0"
-    takes_size_factors = True
+    takes_size_factors = discrete = True
+
+    @property
+    def mean_range(self) -> tuple[float, float]:
+        return 0, np.inf
+
+    def with_dispersion(self, dispersion: Any) -> Family:
+        return FAMILIES["negative_binomial"](dispersion)  # type: ignore[call-arg]
 
     def loss_and_gradient(self, x: Array, theta: Array) -> tuple[Array, Array]:
         rate = self.mean(theta)

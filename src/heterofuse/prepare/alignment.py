@@ -19,7 +19,7 @@ from heterofuse.blocks.inputs import check_orientation, check_overlap, union_of_
 from heterofuse.chunks.dataset import Dataset, Table, make_dataset
 from heterofuse.chunks.feature_stats import FeatureStats, feature_stats, first_cell
 from heterofuse.errors import DataError
-from heterofuse.families import Family, Gaussian
+from heterofuse.families import Family
 
 FEWEST_SAMPLES = 3
 LARGEST_VALUE = 1e150  # squares must stay finite
@@ -116,7 +116,7 @@ def check_support(
     """Refuse the first value that its block's family cannot produce, in these ``columns`` or in all."""
     for name, family in families.items():
         own = np.arange(len(blocks[name].features)) if columns is None else columns[name]
-        if not isinstance(family, Gaussian) and (
+        if not family.rescalable and (
             cell := first_cell(whole_block(blocks[name], None if columns is None else own), family.outside)
         ):
             raise DataError(

@@ -13,11 +13,11 @@ from heterofuse._utils.aliases import Array
 from heterofuse.blocks.inputs import check_block_names
 from heterofuse.chunks.feature_stats import FeatureStats
 from heterofuse.errors import DataError
-from heterofuse.families import Family, Gaussian, NegativeBinomial, Poisson
+from heterofuse.families import Family, Poisson
 from heterofuse.prepare.alignment import Alignment, check_support
 from heterofuse.prepare.covariates import Design, make_design
 from heterofuse.prepare.detect_family import detect_family, named_family
-from heterofuse.prepare.scaling import Moments, Units, float32_suffices, gaussian_units, in_units
+from heterofuse.prepare.scaling import Units, float32_suffices, gaussian_units, in_units
 from heterofuse.prepare.size_factors import depth_varies, given_log_sizes, with_size_factors
 from heterofuse.solver.problem import Problem
 
@@ -72,19 +72,19 @@ def prepare(
     overdispersed = {
         block: detected[block]
         for block, family in enumerate(chosen)
-        if family == NegativeBinomial() or (detected[block] and family == Poisson())
+        if (family.dispersion_scope == "feature" and family.dispersion is None)
+        or (detected[block] and family.takes_size_factors)
     }
     problem = Problem(
         alignment.dataset(), tuple(chosen), design.factored[0], np.zeros((len(alignment.order), len(chosen)))
     )
-    moments = [
-        Moments(*(array[alignment.columns[name]] for array in (stats[name].mean, stats[name].std, stats[name].high)))
-        for name in alignment.names
-    ]
+    moments = [stats[name].take(alignment.columns[name]) for name in alignment.names]
     units = gaussian_units(problem, moments, scale, rng)
     problem = in_units(problem, units, np.float32 if float32_suffices(moments, units, float32_tol) else np.float64)
     sizes, exposures = _size_factors(alignment, problem, overdispersed, size_factors, rng)
-    free = tuple(block for block, family in enumerate(chosen) if family == Gaussian())
+    free = tuple(
+        block for block, family in enumerate(chosen) if family.dispersion_scope == "block" and family.dispersion is None
+    )
     prepared = Prepared(
         alignment, stats, design, replace(problem, exposures=exposures), units, detected, sizes, overdispersed, free
     )
@@ -103,15 +103,15 @@ def _choose_families(
     families = []
     for name, variance in zip(alignment.names, per_block("dispersion", dispersion, alignment, "auto"), strict=True):
         family = named.get(name) or detect_family(stats[name])
-        if not isinstance(variance, str) and isinstance(family, Gaussian):
-            family = Gaussian(float(variance))
+        if not isinstance(variance, str) and family.dispersion_scope == "block":
+            family = family.with_dispersion(variance)
         elif not isinstance(variance, str) and isinstance(dispersion, Mapping):
             raise ValueError(
                 f"dispersion is a Gaussian block's noise variance, but {name!r} is {family}. "
                 "Leave it out, or set families."
             )
-        if isinstance(family, NegativeBinomial) and np.ndim(family.dispersion):
-            family = NegativeBinomial(_by_feature(alignment, name, family.dispersion))
+        if family.dispersion_scope == "feature" and np.ndim(family.dispersion):
+            family = family.with_dispersion(_by_feature(alignment, name, family.dispersion))
         families.append(family.for_features(alignment.columns[name]))
     return families
 
@@ -121,8 +121,7 @@ def _by_feature(alignment: Alignment, name: str, values: Any) -> Array:
     array = (values.reindex(features) if isinstance(values, pd.Series) else pd.Series(values)).to_numpy(float)
     if len(array) != len(features) or np.isnan(array).any():
         raise DataError(
-            f"The negative binomial of block {name!r} needs one dispersion, or one for each of its {len(features)} "
-            "features."
+            f"The family of block {name!r} needs one dispersion, or one for each of its {len(features)} features."
         )
     return array
 
@@ -141,7 +140,11 @@ def _size_factors(
         elif isinstance(wanted, str):
             if wanted != "auto":
                 raise ValueError(f"size_factors takes 'auto', True, False or a value for each sample, not {wanted!r}.")
-            wide = block in overdispersed and len(alignment.columns[name]) >= FEWEST_SIZED_FEATURES
+            wide = (
+                block in overdispersed
+                and families[block].takes_size_factors
+                and len(alignment.columns[name]) >= FEWEST_SIZED_FEATURES
+            )
             sources.append(
                 "counts" if wide and depth_varies(problem.only(block).with_families([Poisson()]), rng) else "none"
             )

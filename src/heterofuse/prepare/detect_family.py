@@ -29,11 +29,11 @@ def detect_family(stats: FeatureStats) -> Family:
 
 
 def named_family(family: str | Family, stats: FeatureStats) -> Family:
-    """A family from its name; a binomial takes the largest value as its number of trials."""
+    """A family from its name, for a block with these statistics."""
     if isinstance(family, Family):
         return family
     key = str(family).lower().replace("-", "_").replace(" ", "_")
     key = ALIASES.get(key, key)
     if key not in FAMILIES:
         raise ValueError(f"Unknown family {family!r}. Choose from {sorted(FAMILIES)}, or pass a family object.")
-    return Binomial(max(1, int(stats.high.max()))) if key == Binomial.name else FAMILIES[key]()
+    return FAMILIES[key].from_stats(stats)

@@ -5,40 +5,44 @@ from __future__ import annotations
 import numpy as np
 
 from heterofuse._utils.aliases import Array
-from heterofuse.families import Family, NegativeBinomial, Poisson
+from heterofuse.families import Family, Poisson
 from heterofuse.solver.problem import Factors, Problem
 
-LOG_DISPERSIONS = np.linspace(np.log(3e-3), np.log(50), 8)
+GRID_SIZE = 8
 FINE_STEP = 0.45
 PRIOR_SPREAD = 1.5  # of a feature's log dispersion around its block's
 
 
-def count_family(problem: Problem, point: Factors, own: float, *, may_be_poisson: bool) -> Family:
-    """The negative binomial that best fits a one-block problem at ``point``, or Poisson if that will do.
+def with_estimated_dispersions(problem: Problem, point: Factors, own: float, *, may_be_poisson: bool) -> Family:
+    """A one-block problem's family with the dispersions that best fit it at ``point``, or Poisson if that will do.
 
     Each feature's dispersion is its posterior mode under a log-normal prior centred on the block's. ``own``
     is how many of the components' scores were fitted to this block rather than to others.
     """
-    (counts,), (n_samples,) = problem.counts, problem.n_observed_samples
-    poisson, totals = problem.with_families([Poisson()]).sums(point, lambda f, x, theta: [_loss(f, x, theta), x])[0]
+    (counts,), (n_samples,), (family,) = problem.counts, problem.n_observed_samples, problem.families
+    means = problem.sums(point, lambda f, x, theta: [x])[0][0] / counts
     fitted = np.minimum(problem.basis.shape[1] + point.alive.sum() + own * n_samples / len(counts), 0.7 * counts)
 
-    def losses(logs: Array) -> Array:
-        """At each row of log dispersions, with Cox and Reid's allowance for the parameters already fitted."""
-        families = [NegativeBinomial(np.exp(row)) for row in logs]
-        sums = problem.sums(point, lambda _, x, theta: (_loss(family, x, theta) for family in families))[0]
-        return sums - fitted / 2 * np.log1p(np.exp(logs) * totals / counts)
+    def losses(families: list[Family]) -> Array:
+        """Of each feature under each family, with Cox and Reid's allowance for the parameters already fitted."""
+        sums = problem.sums(point, lambda _, x, theta: (_loss(each, x, theta) for each in families))[0]
+        return sums + fitted / 2 * np.log([each.curvature(means, each.link(means)) for each in families])
 
-    coarse = LOG_DISPERSIONS[:, None] + np.zeros(len(counts))
-    rough = losses(coarse)
-    centre = float(np.median(_lowest(coarse, rough + _prior(coarse, LOG_DISPERSIONS[rough.sum(axis=1).argmin()]))))
+    def losses_at(logs: Array) -> Array:
+        return losses([family.with_dispersion(np.exp(row)) for row in logs])
+
+    grid = np.linspace(np.log(family.dispersion_range[0]), np.log(family.dispersion_range[1]), GRID_SIZE)
+    coarse = grid[:, None] + np.zeros(len(counts))
+    rough = losses_at(coarse)
+    centre = float(np.median(_lowest(coarse, rough + _prior(coarse, grid[rough.sum(axis=1).argmin()]))))
     fine = _lowest(coarse, rough + _prior(coarse, centre)) + FINE_STEP * np.arange(-1, 2)[:, None]
-    exact = losses(fine) + _prior(fine, centre)
-    # Akaike's price for a dispersion is 1. A few features with large counts can pay it from lack of fit alone.
-    gains = poisson - exact.min(axis=0)
-    if may_be_poisson and np.median(gains) < 1 and gains.mean() < 3:
-        return Poisson()
-    return NegativeBinomial(np.exp(np.minimum(_lowest(fine, exact), LOG_DISPERSIONS[-1])))
+    exact = losses_at(fine) + _prior(fine, centre)
+    if may_be_poisson:
+        # Akaike's price for a dispersion is 1. A few features with large counts can pay it from lack of fit alone.
+        gains = losses([Poisson()])[0] - exact.min(axis=0)
+        if np.median(gains) < 1 and gains.mean() < 3:
+            return Poisson()
+    return family.with_dispersion(np.exp(np.minimum(_lowest(fine, exact), grid[-1])))
 
 
 def _lowest(logs: Array, losses: Array) -> Array:

@@ -9,18 +9,10 @@ from typing import Any
 import numpy as np
 
 from heterofuse._utils.aliases import Array
+from heterofuse.chunks.feature_stats import FeatureStats
 from heterofuse.families import Gaussian
 from heterofuse.prepare.noise_variance import pca_residuals
 from heterofuse.solver.problem import Problem
-
-
-@dataclass(frozen=True)
-class Moments:
-    """Of each feature of a block."""
-
-    mean: Array
-    std: Array
-    largest: Array
 
 
 @dataclass(frozen=True)
@@ -33,22 +25,22 @@ class Units:
 
 
 def gaussian_units(
-    problem: Problem, moments: Sequence[Moments], scale: str | None, rng: np.random.Generator
+    problem: Problem, stats: Sequence[FeatureStats], scale: str | None, rng: np.random.Generator
 ) -> list[Units | None]:
     """The units of each Gaussian block, estimating the noise where the family or ``scale`` needs it.
 
     A family's own variance is in the data's units: it is the mean of its features' noise variances.
     """
-    blocks = [block for block, family in enumerate(problem.families) if isinstance(family, Gaussian)]
-    given = {block: getattr(problem.families[block], "variance", None) for block in blocks}
-    units: list[Units | None] = [None] * len(moments)
+    blocks = [block for block, family in enumerate(problem.families) if family.rescalable]
+    given = {block: problem.families[block].dispersion for block in blocks}
+    units: list[Units | None] = [None] * len(stats)
     for block in blocks:
-        std = moments[block].std
-        units[block] = Units(moments[block].mean, std if scale else np.full_like(std, _root_mean_square(std)), 1.0)
+        std = stats[block].std
+        units[block] = Units(stats[block].mean, std if scale else np.full_like(std, _root_mean_square(std)), 1.0)
     unknown = [block for block in blocks if given[block] is None or scale == "noise"]
     # The second round sees features of even noise, which is what its test for the rank assumes.
     for _ in range(2 if scale == "noise" else 1):
-        view = in_units(problem, units, np.float32).with_families([Gaussian()] * len(moments))
+        view = in_units(problem, units, np.float32).with_families([Gaussian()] * len(stats))
         for block in unknown:
             residuals, current = pca_residuals(view.only(block), rng), units[block]
             assert current is not None
@@ -81,14 +73,17 @@ def in_units(problem: Problem, units: Sequence[Units | None], dtype: Any) -> Pro
         [unit.centre if unit else None for unit in units],
         [unit.scale if unit else None for unit in units],
     )
-    families = [Gaussian(unit.noise) if unit else family for unit, family in zip(units, problem.families, strict=True)]
+    families = [
+        family.with_dispersion(unit.noise) if unit else family
+        for unit, family in zip(units, problem.families, strict=True)
+    ]
     return replace(problem, data=problem.data.standardised(centres, scales, dtype), families=tuple(families))
 
 
-def float32_suffices(moments: Sequence[Moments], units: Sequence[Units | None], tol: float) -> bool:
+def float32_suffices(stats: Sequence[FeatureStats], units: Sequence[Units | None], tol: float) -> bool:
     """Whether rounding in float32 stays well below the noise, and below the gains that ``tol`` asks for."""
-    for block, unit in zip(moments, units, strict=True):
-        if unit is None and block.largest.max() > 1e5:
+    for block, unit in zip(stats, units, strict=True):
+        if unit is None and block.high.max() > 1e5:
             return False
         if unit and not (1e-8 < unit.noise < 1e8 and (block.std / unit.scale).max() < 300 * np.sqrt(unit.noise)):
             return False

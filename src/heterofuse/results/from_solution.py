@@ -11,7 +11,7 @@ import pandas as pd
 
 from heterofuse._utils.aliases import Array
 from heterofuse.errors import DataError
-from heterofuse.families import Family, NegativeBinomial
+from heterofuse.families import Family
 from heterofuse.prepare.build_problem import Prepared
 from heterofuse.results.result import BlockFit, FitResult
 from heterofuse.solver.descent import Solution
@@ -35,10 +35,10 @@ def empty_fit(prepared: Prepared, families: Sequence[Family]) -> FitResult:
         effects[:, 0] = np.where(stats.count > 0, offsets, np.nan)
         if units:
             centre[columns], scale[columns] = units.centre, units.scale
-        if isinstance(family, NegativeBinomial) and family.dispersion is not None:
+        if family.dispersion_scope == "feature" and family.dispersion is not None:
             dispersions = np.full(width, np.median(family.dispersion))
             dispersions[columns] = family.dispersion
-            family = NegativeBinomial(dispersions)
+            family = family.with_dispersion(dispersions)
         log_sizes[alignment.order] = prepared.problem.exposures[:, block]
         blocks[name] = BlockFit(
             family=family,

@@ -16,7 +16,6 @@ from heterofuse.blocks.block import Block
 from heterofuse.blocks.inputs import BARE, Layer, as_blocks, check_block_names, union_of_samples
 from heterofuse.chunks.dataset import Table, make_dataset
 from heterofuse.errors import DataError, DataWarning
-from heterofuse.families import Gaussian
 from heterofuse.prepare.alignment import check_support, checked_stats
 from heterofuse.prepare.size_factors import given_log_sizes, log_size_factors
 from heterofuse.results.prediction import Placed
@@ -48,8 +47,8 @@ def place(fit: FitResult, data: Any, scorer: Scorer, covariates: Any, size_facto
         {name: fit.blocks[name].family for name in names},
         matched,
     )
-    centres = [block.centre[own] if block.gaussian else None for block, own in fitted]
-    scales = [block.scale[own] if block.gaussian else None for block, own in fitted]
+    centres = [block.centre[own] if block.family.rescalable else None for block, own in fitted]
+    scales = [block.scale[own] if block.family.rescalable else None for block, own in fitted]
     problem = Problem(
         make_dataset(tables).standardised(centres, scales, np.float64),
         tuple(block.family.for_features(own) for block, own in fitted),
@@ -126,5 +125,5 @@ def _given_sizes(fit: FitResult, blocks: Mapping[str, Block], samples: pd.Index,
 
 def _precision(fit: FitResult, problem: Problem) -> Array:
     values, vectors = np.linalg.eigh(fit.precision)
-    least = LEAST_PULL[all(isinstance(family, Gaussian) for family in problem.families)] * len(fit.alignment.order)
+    least = LEAST_PULL[all(family.quadratic for family in problem.families)] * len(fit.alignment.order)
     return vectors * np.maximum(values, least) @ vectors.T

@@ -13,7 +13,6 @@ from heterofuse._utils.aliases import Array
 from heterofuse._utils.ids import some
 from heterofuse._utils.limits import check_dense_size
 from heterofuse.errors import DataError
-from heterofuse.families import NegativeBinomial
 from heterofuse.results.impute_scores import expected_scores
 from heterofuse.results.result import FitResult
 
@@ -57,15 +56,7 @@ def predict(fit: FitResult, placed: Placed, kind: str, names: Sequence[str]) -> 
         check_dense_size(f"The prediction of block {name!r}", shape, "Ask for some rows with samples=")
         values = fit.theta(name, scores, placed.design, placed.log_sizes[name])
         if kind == "mean":
-            values = block.family.mean(values)
-            if isinstance(block.family, NegativeBinomial):
-                # Its loss hardly minds a mean far too large, so the log link can extrapolate wildly.
-                values = np.minimum(
-                    values, np.outer(_depth_beyond_training(block.log_sizes, placed.log_sizes[name]), block.largest)
-                )
+            deeper = np.exp(np.maximum(placed.log_sizes[name] - block.log_sizes.max(), 0))
+            values = block.family.limit_mean(block.family.mean(values), np.outer(deeper, block.largest))
         frames[name] = pd.DataFrame(values, placed.samples, features, copy=False)
     return frames
-
-
-def _depth_beyond_training(fitted: Array, wanted: Array) -> Array:
-    return np.exp(np.maximum(wanted - fitted.max(), 0))

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from heterofuse._utils.aliases import Array
-from heterofuse.families import Family, Gaussian
+from heterofuse.families import Family
 from heterofuse.prepare.alignment import Alignment
 from heterofuse.prepare.covariates import Design
 from heterofuse.solver.problem import Factors, Problem
@@ -40,10 +40,6 @@ class BlockFit:
     log_sizes: Array
     explained: Array
 
-    @property
-    def gaussian(self) -> bool:
-        return isinstance(self.family, Gaussian)
-
     def standardised(self, columns: Array) -> tuple[Array, Array]:
         """The effects and loadings of these features, in the solver's units."""
         centred = self.effects - np.outer(self.centre, np.arange(self.effects.shape[1]) == 0)
@@ -52,8 +48,7 @@ class BlockFit:
     @property
     def noise_variances(self) -> Array:
         """Of each feature of a Gaussian block, in the data's units."""
-        assert isinstance(self.family, Gaussian)
-        return self.family.noise * self.scale**2
+        return self.family.dispersion * self.scale**2
 
 
 @dataclass(frozen=True)
@@ -96,8 +91,8 @@ class FitResult:
         """The problem that was solved."""
         alignment = self.alignment
         parts = [(self.blocks[name], alignment.columns[name]) for name in alignment.names]
-        centres = [block.centre[columns] if block.gaussian else None for block, columns in parts]
-        scales = [block.scale[columns] if block.gaussian else None for block, columns in parts]
+        centres = [block.centre[columns] if block.family.rescalable else None for block, columns in parts]
+        scales = [block.scale[columns] if block.family.rescalable else None for block, columns in parts]
         return Problem(
             alignment.dataset().standardised(centres, scales, dtype),
             tuple(block.family.for_features(columns) for block, columns in parts),

@@ -12,10 +12,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from heterofuse._utils.aliases import Array
-from heterofuse.families import Binomial, Gaussian
 from heterofuse.penalties import Prior
 from heterofuse.penalties.sparsity import column_norms
-from heterofuse.prepare.overdispersion import count_family
+from heterofuse.prepare.overdispersion import with_estimated_dispersions
 from heterofuse.selection.ladder import Ladder, blocks_of_runs
 from heterofuse.solver.curvature import loading_curvatures
 from heterofuse.solver.descent import solve
@@ -59,7 +58,9 @@ class Growth:
         for block, may_be_poisson in self.overdispersed.items():
             alone, run = problem.only(block), problem.data.runs[block]
             own = float(np.sum((column_norms(point.loadings[run]) / column_norms(point.loadings)) ** 2))
-            families[block] = count_family(alone, point.block(run), own, may_be_poisson=may_be_poisson and final)
+            families[block] = with_estimated_dispersions(
+                alone, point.block(run), own, may_be_poisson=may_be_poisson and final
+            )
         return problem.with_families(families) if self.overdispersed else problem
 
     def grow(
@@ -118,9 +119,9 @@ def drop_noise(problem: Problem, point: Factors, prior: Prior, ladders: Sequence
 
 def _has_rare_ones(problem: Problem) -> bool:
     (family,) = problem.families
-    if not isinstance(family, Binomial):
+    if not family.counts_trials:
         return False
-    shares = problem.sums(problem.zeros(), lambda _, x, theta: [x])[0][0] / problem.counts[0] / family.trials
+    shares = problem.sums(problem.zeros(), lambda _, x, theta: [x])[0][0] / problem.counts[0] / family.mean_range[1]
     return bool(np.median(np.minimum(shares, 1 - shares)) < RARE)
 
 
@@ -151,7 +152,7 @@ def _candidates(problem: Problem, point: Factors, floors: Array, room: int, rng:
         if floors[block] >= 1:
             clear = np.minimum.accumulate(spectrum.prominence(alone, own.alive.sum(), LEAST_NOISE)) > 1
             # Outside Gaussian blocks, a linear look at the residuals understates a component.
-            heights = clear * (heights if isinstance(problem.families[block], Gaussian) else np.maximum(heights, 1))
+            heights = clear * (heights if problem.families[block].quadratic else np.maximum(heights, 1))
         if len(heights) and spectrum.values[0] > TOWERING * edge:
             # Held-out cells scatter such a component into artefacts that a fit would never let go of.
             heights = heights * (spectrum.values > 0.4 * spectrum.values[0])

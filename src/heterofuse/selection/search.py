@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from heterofuse._utils.aliases import Array
-from heterofuse.families import Binomial, Gaussian
+from heterofuse.families import FAMILIES
 from heterofuse.selection.ladder import Ladder
 from heterofuse.selection.plan import Report
 from heterofuse.selection.validation import SETTLED, Trial, Validation
@@ -121,13 +121,13 @@ def _choose(validation: Validation, trials: list[Trial], run: int) -> tuple[int,
     close = affordable & (judged <= losses[best] + errors) & ((groups > 0) | (losses[best] > 1 - SLACK / 4))
     close[best] = True
     close &= groups - distinct == (groups - distinct)[close].max()
-    if len(validation.ladders) == 1 or not isinstance(families[0], Binomial):
+    if len(validation.ladders) == 1 or not families[0].counts_trials:
         close &= distinct == distinct[close].min()
     choice = int(np.where(close, losses, np.inf).argmin())
     lam = trials[choice].lams[run]
     # Outside Gaussian blocks confident errors cost most, so held-out loss asks for more shrinkage than
     # estimates Θ best, and the more so the stronger the signal.
-    curved = not all(isinstance(family, Gaussian) for family in families)
+    curved = not all(family.quadratic for family in families)
     if curved and choice == best > 0 and measured[best - 1] <= losses[best] * (1 + 2 * SLACK):
         lam *= (ladder.lam(1) / ladder.lam(STEP)) ** min(1.0, 2.5 * max(0.0, 1 - losses[best]) ** 2)
     return choice, lam
@@ -138,7 +138,7 @@ def search_by_family(validation: Validation, report: Report) -> Selection:
     families = validation.folds[0].train.families
     names = np.array([families[blocks[0]].name for blocks in validation.blocks])
     grids, lams = {}, np.zeros(len(names))
-    for name in sorted(set(names), key=lambda name: (name == Gaussian.name, name)):
+    for name in sorted(set(names), key=lambda name: (FAMILIES[name].quadratic, name)):
         own = [ladder for ladder, other in zip(validation.ladders, names, strict=True) if other == name]
         grids[name] = np.geomspace(min(one.lam(0.5) for one in own), max(one.lam(4) for one in own), GRID_SIZE)
         lams[names == name] = grids[name][0]

@@ -10,7 +10,6 @@ import numpy as np
 
 from heterofuse._utils.aliases import Array
 from heterofuse.chunks.dataset import Partition
-from heterofuse.families import Bernoulli
 from heterofuse.solver.problem import Problem
 
 MOST_PATTERNS = 250  # beyond this many samples, several share a pattern of held-out features
@@ -70,7 +69,7 @@ def assign_folds(
             folds.append(BlockFolds(np.arange(n_samples) % n_folds, table))
             continue
         folds.append(BlockFolds(rng.permutation(n_samples) % n_patterns, rng.permuted(table, axis=0)))
-        if isinstance(family, Bernoulli):
+        if family.binary:
             per_row, columns = map(np.concatenate, zip(*problem.data.only(block).map(_find_ones, []), strict=True))
             dealt = _deal(columns, width, n_folds, rng)
             folds[-1] = replace(folds[-1], ones_before=np.append(0, per_row.cumsum()), fold_of_ones=dealt)

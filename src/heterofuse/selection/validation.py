@@ -10,7 +10,6 @@ import numpy as np
 from joblib import Parallel, delayed
 
 from heterofuse._utils.aliases import Array
-from heterofuse.families import Gaussian, Poisson
 from heterofuse.penalties import Prior
 from heterofuse.penalties.sparsity import column_norms
 from heterofuse.prepare.size_factors import with_size_factors
@@ -75,10 +74,8 @@ class Validation:
         self.blocks = blocks_of_runs(problem, prior)
         n_parts = plan.folds if plan.folds > 1 else 10
         assignment = assign_folds(problem, n_parts, rng, diagonal=plan.diagonal)
-        # Counts are judged by the Poisson deviance, which is about the mean alone: a large dispersion
-        # would forgive wild predictions.
-        judges = [Poisson() if isinstance(family, Poisson) else family for family in problem.families]
-        gaussian = np.array([isinstance(problem.families[blocks[0]], Gaussian) for blocks in self.blocks])
+        judges = [family.scoring_family() for family in problem.families]
+        gaussian = np.array([problem.families[blocks[0]].quadratic for blocks in self.blocks])
         self.folds = []
         for index in range(plan.folds):
             train, test = split(problem, assignment, index)

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from heterofuse._utils.aliases import Array
-from heterofuse.families import Gaussian
 from heterofuse.kernels.cellwise import chunk_curvature
 from heterofuse.solver.problem import Factors, Problem, Sweep
 from heterofuse.solver.step import Metric
@@ -28,7 +27,7 @@ class Curvature:
     def __init__(self, problem: Problem, accelerate: bool) -> None:
         self.accelerate, self.caution, widths = accelerate, 1.0, problem.data.widths
         self.adopt(problem)
-        self.quadratic = np.repeat([isinstance(f, Gaussian) for f in problem.families], widths)
+        self.quadratic = np.repeat([f.quadratic for f in problem.families], widths)
         self.adapts = not self.quadratic.all() if accelerate else not np.isfinite(self.bounds).all()
         self.by_feature, self.by_score = np.zeros_like(self.bounds), np.zeros((0, 0))
 
@@ -88,7 +87,7 @@ def _curvature_pass(sweep: Sweep, direction: Array) -> tuple[Array, Array]:
     for rows, chunks in sweep.chunks():
         for block, chunk in enumerate(chunks):
             family, run = sweep.families[block], sweep.runs[block]
-            if isinstance(family, Gaussian):
+            if family.quadratic:
                 share = np.ones(len(chunk.values)) if chunk.weights is None else chunk.weights.mean(axis=1)
                 by_feature[0, run] += family.curvature_bound * left[rows, 0].sum()
                 by_score[rows] += np.outer(share * family.curvature_bound / MARGIN, right[:, run].sum(axis=1))

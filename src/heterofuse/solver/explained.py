@@ -25,7 +25,7 @@ def explained(problem: Problem, point: Factors, scale: Array, null: float | None
     right = np.hstack([point.effects[:, 1:], active.loadings])
     shares, total = np.zeros(n_effects + point.rank), 0.0
     terms = np.append(np.ones(n_effects, bool), point.alive)
-    if terms.any() and isinstance(problem.families[0], Gaussian):
+    if terms.any() and problem.families[0].quadratic:
         shares[terms], total = _variance(problem.with_families([Gaussian()]), active, left, right, scale)
     elif terms.any():
         total = float(1 - problem.deviances(active)[0] / (null or null_deviance(problem)))

@@ -11,7 +11,6 @@ from collections.abc import Mapping
 import numpy as np
 
 from heterofuse._utils.aliases import Array
-from heterofuse.families import Gaussian
 from heterofuse.penalties import Prior
 from heterofuse.solver.curvature import loading_curvatures
 from heterofuse.solver.descent import MOST_CAUTION, Descent
@@ -41,7 +40,7 @@ class Variances:
         for block, floor in self.floors.items():
             variance = 2 * losses[block] / families[block].curvature_bound / problem.counts[block].sum()
             self.saturated |= bool(variance < floor)
-            families[block] = Gaussian(float(max(variance, floor)))
+            families[block] = families[block].with_dispersion(max(variance, floor))
         return problem.with_families(families)
 
     def term(self, problem: Problem) -> float:

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from heterofuse._utils.aliases import Array
-from heterofuse.families import Gaussian
 from heterofuse.kernels.cellwise import chunk_gradient
 from heterofuse.penalties import BlockPrior, Lq, Prior
 from heterofuse.solver.descent import solve
@@ -38,7 +37,7 @@ def mean_curvature(problem: Problem, point: Factors) -> Array:
     """Each feature's mean curvature, which is also the variance of its gradient if the model holds."""
     means = []
     for block, (family, run) in enumerate(zip(problem.families, problem.data.runs, strict=True)):
-        if isinstance(family, Gaussian):
+        if family.quadratic:
             means.append(np.full(run.stop - run.start, family.curvature_bound))
         else:
             total = problem.only(block).sums(point.block(run), lambda f, x, theta: [f.curvature(x, theta)])[0][0]
@@ -116,7 +115,7 @@ def _gradients(sweep: Sweep, limits: Array | None) -> Iterator[tuple[slice, slic
         for block, chunk, theta in chunks:
             family, run = sweep.families[block], sweep.runs[block]
             gradient = chunk_gradient(family, chunk, theta)[1]
-            if limits is not None and not isinstance(family, Gaussian):
+            if limits is not None and not family.quadratic:
                 # One rare event can outweigh a true component, so extreme residuals are clipped.
                 np.maximum(gradient, -limits[run], out=gradient)
                 np.minimum(gradient, limits[run], out=gradient)
@@ -142,7 +141,7 @@ def add_components(problem: Problem, point: Factors, scores: Array) -> Factors:
     """``point`` with these orthonormal scores added, and loadings for them that lower the loss."""
     newton = -left_product(problem, point, scores).T / mean_curvature(problem, point)[:, None]
     for family, run in zip(problem.families, problem.data.runs, strict=True):
-        if not isinstance(family, Gaussian):
+        if not family.quadratic:
             # Newton's step overshoots where the curvature grows with Θ.
             moves = np.linalg.norm(newton[run], axis=1) * np.linalg.norm(scores, axis=1).max()
             newton[run] /= np.maximum(1, moves / FIRST_REACH)[:, None]

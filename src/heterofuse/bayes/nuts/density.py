@@ -28,7 +28,7 @@ class Density:
         self.scores = Scores(target, self.pieces, guide.turning) if self.mode.rank else None
         parts = list(target.parts())
         self.n_cells = np.array([counts.sum() for counts in target.problem.counts])
-        self.noisy = np.flatnonzero([target.sample_dispersion and part.fitted.gaussian for part in parts])
+        self.noisy = np.flatnonzero([target.sample_dispersion and part.fitted.family.rescalable for part in parts])
         self.noise_width = np.sqrt(2 / self.n_cells[self.noisy])
         self.to_offsets = np.linalg.inv(target.fit.design.factored[1])[0]
         self.offset_precisions = [target.offset_sds(part) ** -2.0 for part in parts] if target.offset_sd else []

@@ -88,7 +88,7 @@ def _kinds(target: Target, part: Part) -> list[tuple[type[Piece], Array]]:
     complete = problem.counts[part.index_] == n_present
     dense = isinstance(target.fit.alignment.blocks[part.name].values, np.ndarray)
     # A prior on the offsets tells the features apart.
-    symmetric = part.fitted.gaussian and target.offset_sd is None
+    symmetric = part.fitted.family.rescalable and target.offset_sd is None
     if symmetric and dense and is_wide(n_present, complete.sum(), problem.basis.shape[1] + len(active)):
         return [(kind, chosen) for kind, chosen in ((Compressed, complete), (Following, ~complete)) if chosen.any()]
     return [(Following, everything)]
