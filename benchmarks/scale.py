@@ -61,7 +61,7 @@ def whole_fit(kind, n_samples, n_features):
 def unpenalised_fit(data, family):
     model = hf.GSCA(family, penalty=None, n_components=10, max_iter=1, scale=None, dispersion=1.0).fit(data)
     target = model._target("selected", False, None)
-    return model.fit_.problem(np.float32), target.prior, target.point
+    return model.result_.problem(np.float32), target.prior, target.point
 
 
 def iterations(kind, n_samples, n_features):

@@ -6,12 +6,14 @@ import json
 import re
 import warnings
 
+from sklearn.base import BaseEstimator, TransformerMixin
+
 import heterofuse as hf
 from heterofuse import families, penalties
 from heterofuse.cli.main import build_parser
 
 ESTIMATORS = ["PESCA", "GSCA", "LogisticPCA", "LinearPCA", "Gifi", "ProjectionLogisticPCA"]
-OUTSIDE_BASES = ["BaseEstimator", "TransformerMixin", "ValueError", "UserWarning"]
+OUTSIDE_BASES = [BaseEstimator, TransformerMixin, ValueError, UserWarning]
 
 
 def public_objects():
@@ -76,14 +78,11 @@ def flags():
 
 def describe():
     objects = public_objects()
+    classes = [*filter(inspect.isclass, objects.values()), *OUTSIDE_BASES]
     return {
         "names": sorted(objects),
         "bases": {
-            name: [
-                base.__name__
-                for base in thing.__mro__[1:]
-                if base in objects.values() or base.__name__ in OUTSIDE_BASES
-            ]
+            name: sorted({base.__name__ for base in classes if issubclass(thing, base) and base is not thing})
             for name, thing in objects.items()
             if inspect.isclass(thing) and not name.startswith("bayes.")
         },

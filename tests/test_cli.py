@@ -8,6 +8,7 @@ import heterofuse as hf
 from helpers import assert_same_fit
 from heterofuse.cli.main import main
 from heterofuse.cli.model_file import read_model_file
+from heterofuse.estimators.settings import Settings
 
 MODELS = sorted((Path(__file__).parents[1] / "models").glob("*.toml"))
 
@@ -99,5 +100,5 @@ def test_every_model_file_loads(path, request, monkeypatch):
     if "[simulation]" not in path.read_text():
         monkeypatch.setenv("HETEROFUSE_DATA", str(request.getfixturevalue("real_data")))
     job = read_model_file(path)
-    job.model()._check_settings()
+    Settings.of(job.model())
     assert job.blocks

@@ -92,7 +92,7 @@ def test_fitting_leaves_the_input_alone_and_later_changes_do_not_reach_the_fit()
     model = hf.PESCA().fit(arrays)
     np.testing.assert_array_equal(arrays["x1"], before)
     arrays["x1"][:] = 0
-    np.testing.assert_array_equal(model.fit_.alignment.blocks["x1"].values, before)
+    np.testing.assert_array_equal(model.result_.alignment.blocks["x1"].values, before)
 
 
 @pytest.mark.parametrize(

@@ -31,13 +31,12 @@ def assert_round_trip(model, path):
     model.save(path)
     loaded = hf.load(path)
     assert type(loaded) is type(model)
-    assert_equal(
-        {k: v for k, v in vars(model).items() if k != "fit_"},
-        {k: getattr(loaded, k) for k in vars(model) if k != "fit_"},
-    )
+    attributes = [name for name in dir(model) if name[0] != "_" == name[-1] and name not in ("fit_", "result_")]
+    for name in [*model.get_params(), *attributes]:
+        assert_equal(getattr(model, name), getattr(loaded, name))
     assert_equal(model.predict(), loaded.predict())
-    for name, block in model.fit_.alignment.blocks.items():
-        assert_equal(block.to_frame(), loaded.fit_.alignment.blocks[name].to_frame())
+    for name, block in model.result_.alignment.blocks.items():
+        assert_equal(block.to_frame(), loaded.result_.alignment.blocks[name].to_frame())
     assert str(loaded.summary()) == str(model.summary())
     return loaded
 
@@ -51,7 +50,7 @@ def test_everything_comes_back(blocks, tmp_path):
         {"x2": hf.Probit(), "x3": "negative_binomial"}, penalty=hf.Lq(0.3), size_factors={"x3": sizes}, cv=2
     )
     loaded = assert_round_trip(model.fit(blocks), tmp_path / "fit.nc")
-    assert sparse.issparse(loaded.fit_.alignment.blocks["x3"].values)
+    assert sparse.issparse(loaded.result_.alignment.blocks["x3"].values)
 
 
 def test_a_fit_with_no_component_comes_back(blocks, tmp_path):
@@ -85,7 +84,7 @@ def test_damage_is_reported(fitted, tmp_path):
     path = tmp_path / "fit.nc"
     fitted.save(path)
     content = path.read_bytes()
-    at = content.index(fitted.fit_.scores[0].tobytes())
+    at = content.index(fitted.result_.scores[0].tobytes())
     for damaged in (b"", b"sample,x\n1,2\n", content[: len(content) // 2], content[:at] + b"\1\2" + content[at + 2 :]):
         path.write_bytes(damaged)
         with pytest.raises(hf.DataError, match=r"fit\.nc is damaged"):

@@ -13,8 +13,9 @@ from helpers import assert_same_fit, ignore_data_warnings, ignore_fit_warnings
 from heterofuse._utils.progress import Progress
 from heterofuse.chunks import dataset, distributed
 from heterofuse.cli.main import main
-from heterofuse.estimators import checkpoint, pipeline
+from heterofuse.estimators import checkpoint
 from heterofuse.kernels import cellwise
+from heterofuse.selection import fitting
 from heterofuse.solver.problem import Problem
 
 TIGHT = {"tol": 1e-9}
@@ -114,7 +115,7 @@ def test_a_cluster_gives_the_dense_fit_from_zarr(arrays, dense_fit, client, tmp_
     assert_same_fit(dense_fit, model, atol=1e-5)
     assert all(client.run(lambda dask_worker: dask_worker.state.executed_count > 100).values())
     model.save(tmp_path / "fit.nc")
-    np.testing.assert_array_equal(hf.load(tmp_path / "fit.nc").fit_.alignment.blocks["x1"].values, arrays["x1"])
+    np.testing.assert_array_equal(hf.load(tmp_path / "fit.nc").result_.alignment.blocks["x1"].values, arrays["x1"])
     np.testing.assert_allclose(model.transform(blocks), dense_fit.scores_, atol=1e-3)
 
 
@@ -126,7 +127,7 @@ def test_dask_arrays_of_sparse_chunks_fit_and_save(arrays, client, form, tmp_pat
     assert_same_fit(expected, model, atol=1e-5)
     model.save(tmp_path / "fit.nc")
     np.testing.assert_array_equal(
-        hf.load(tmp_path / "fit.nc").fit_.alignment.blocks["X"].values.toarray(), arrays["x2"]
+        hf.load(tmp_path / "fit.nc").result_.alignment.blocks["X"].values.toarray(), arrays["x2"]
     )
 
 
@@ -221,7 +222,7 @@ def test_an_interrupted_fit_resumes_without_searching_again(estimator, blocks, t
         with pytest.raises(hf.DataError, match="other data or other settings"):
             estimator(checkpoint=path, **settings).fit(data)
     at_step(monkeypatch, 0, None)
-    monkeypatch.setattr(pipeline, "start_by_search", None)
+    monkeypatch.setattr(fitting, "Validation", None)
     model = estimator(checkpoint=path, **TIGHT).fit(blocks)
     assert model.objective_history_[0] == pytest.approx(expected.objective_history_[5])
     assert model.cv_results_.equals(expected.cv_results_)

@@ -15,11 +15,13 @@ from heterofuse.comparison.metrics import mean_hellinger_distance, modified_rv, 
 from heterofuse.comparison.recovery import structure_recovery, theta_error
 from heterofuse.comparison.run_mofapy2 import MOFA
 from heterofuse.errors import DataError, DataWarning, FitWarning, HeterofuseWarning, SamplingWarning
-from heterofuse.estimators.classical import Gifi, LinearPCA, ProjectionLogisticPCA
+from heterofuse.estimators.gifi import Gifi
 from heterofuse.estimators.gsca import GSCA
+from heterofuse.estimators.linear_pca import LinearPCA
 from heterofuse.estimators.loading import load
 from heterofuse.estimators.logistic_pca import LogisticPCA
 from heterofuse.estimators.pesca import PESCA
+from heterofuse.estimators.projection_logistic_pca import ProjectionLogisticPCA
 from heterofuse.export.mofa import read_mofa, to_mofa
 from heterofuse.export.to_mudata import to_mudata
 from heterofuse.families import Bernoulli, Binomial, Gaussian, NegativeBinomial, Poisson, Probit

@@ -1,5 +1,8 @@
 """The errors and warnings that heterofuse raises."""
 
+import sys
+import warnings
+
 
 class DataError(ValueError):
     """Input that cannot be used. The message names the place and the remedy."""
@@ -19,3 +22,11 @@ class FitWarning(HeterofuseWarning):
 
 class SamplingWarning(HeterofuseWarning):
     """The posterior draws fail a diagnostic."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn, pointing at the caller's own line however deep in the package this is."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("heterofuse.", "sklearn.utils.")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, level)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-import warnings
 from collections.abc import Callable
 from importlib.metadata import version
 from importlib.util import find_spec
@@ -21,7 +20,7 @@ from heterofuse.bayes.laplace import laplace_draws
 from heterofuse.bayes.nuts.run import run_nuts, working_memory
 from heterofuse.bayes.request import Request
 from heterofuse.bayes.target import Target
-from heterofuse.errors import SamplingWarning
+from heterofuse.errors import SamplingWarning, warn
 
 
 def sample(target: Target, request: Request, rng: np.random.Generator, report: Callable[[str], None]) -> Any:
@@ -60,7 +59,7 @@ def sample(target: Target, request: Request, rng: np.random.Generator, report: C
         **figures,
     }
     for note in notes:
-        warnings.warn(note, SamplingWarning, stacklevel=3)
+        warn(note, SamplingWarning)
     return as_result(groups)
 
 

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,7 +14,7 @@ from heterofuse._utils.aliases import Array
 from heterofuse._utils.ids import label
 from heterofuse.blocks.block import Block, as_block
 from heterofuse.blocks.column_types import Levels
-from heterofuse.errors import DataError, DataWarning
+from heterofuse.errors import DataError, DataWarning, warn
 
 BARE = "X"  # the name of a block given without one
 Layer = str | Mapping[str, str | None] | None
@@ -54,7 +53,7 @@ def _named_tables(data: Any, bare: str) -> dict[Any, Any]:
     return {bare: data}
 
 
-def check_block_names(argument: str, given: Mapping[str, Any] | Sequence[str], blocks: Mapping[str, Any]) -> None:
+def check_block_names(argument: str, given: Mapping[str, Any] | Sequence[str], blocks: Collection[str]) -> None:
     """Refuse a setting for a block that does not exist."""
     unknown = [name for name in given if name not in blocks]
     if unknown:
@@ -77,9 +76,7 @@ def _label_by_position(blocks: dict[str, Block]) -> dict[str, Block]:
             )
     if not model.samples.equals(unlabelled[0].samples):
         names = [block.name for block in unlabelled]
-        warnings.warn(
-            f"{names} have no sample ids; their rows are taken to be those of {model.name!r}.", DataWarning, 4
-        )
+        warn(f"{names} have no sample ids; their rows are taken to be those of {model.name!r}.", DataWarning)
     return {name: replace(block, samples=model.samples) for name, block in blocks.items()}
 
 

@@ -39,7 +39,7 @@ class Job:
 
     def model(self) -> Model:
         """The estimator, unfitted."""
-        known = {name.lower(): kind for name, kind in Model.registry.items() if not name.endswith("Model")}
+        known = {name.lower(): kind for name, kind in Model.registry.items()}
         kind = known.get(self.estimator.lower().replace("-", "").replace("_", ""))
         if kind is None:
             raise DataError(

@@ -9,7 +9,7 @@ from heterofuse.bayes.intervals import intervals
 from heterofuse.cli.labels import read_labels
 from heterofuse.errors import DataError
 from heterofuse.estimators.loading import load
-from heterofuse.estimators.posterior_mixin import BayesianModel
+from heterofuse.estimators.posterior_mixin import PosteriorMixin
 from heterofuse.export.report import write_report
 from heterofuse.export.result_files import FIT, LABELS, POSTERIOR_FILES, REPORT, staged, write_csv
 from heterofuse.readers.dispatch import read_table
@@ -39,7 +39,7 @@ def sample(arguments: argparse.Namespace) -> None:
     if not 0 < arguments.prob < 1:
         raise ValueError(f"--prob must be between 0 and 1, not {arguments.prob}.")
     model = load(folder / FIT)
-    if not isinstance(model, BayesianModel):
+    if not isinstance(model, PosteriorMixin):
         raise DataError(f"{type(model).__name__} has no prior, so it has no posterior. Fit PESCA, GSCA or LogisticPCA.")
     saved = read_table(folder / LABELS) if (folder / LABELS).is_file() else None
     if saved is not None and len(saved) == len(model.scores_):

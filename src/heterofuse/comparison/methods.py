@@ -19,8 +19,8 @@ from heterofuse.blocks.inputs import Layer, as_blocks, check_block_names
 from heterofuse.comparison.holdout import Frames, hold_out, relative_loss
 from heterofuse.comparison.recovery import structure_recovery
 from heterofuse.comparison.run_mofapy2 import MOFA
-from heterofuse.estimators.classical import LinearPCA
 from heterofuse.estimators.gsca import GSCA
+from heterofuse.estimators.linear_pca import LinearPCA
 from heterofuse.estimators.logistic_pca import LogisticPCA
 from heterofuse.estimators.pesca import PESCA
 from heterofuse.families import Family

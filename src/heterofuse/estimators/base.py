@@ -3,24 +3,21 @@
 from __future__ import annotations
 
 import logging
-import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, ClassVar, Self, TypeVar
 
-import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.exceptions import NotFittedError
 
 from heterofuse._utils.aliases import Array
 from heterofuse._utils.paths import PathLike
+from heterofuse.blocks.block import Block
 from heterofuse.blocks.inputs import Layer, as_blocks, check_block_names
-from heterofuse.chunks.feature_stats import FeatureStats
-from heterofuse.errors import DataWarning, FitWarning
-from heterofuse.families import Family, Gaussian
-from heterofuse.prepare.alignment import Alignment, align_blocks
+from heterofuse.errors import FitWarning, warn
+from heterofuse.results import attributes
 from heterofuse.results.new_samples import place
 from heterofuse.results.prediction import predict, training_samples
 from heterofuse.results.result import FitResult
@@ -29,6 +26,14 @@ from heterofuse.solver.new_scores import score_rows
 from heterofuse.solver.problem import Problem
 
 logger = logging.getLogger("heterofuse")
+Value = TypeVar("Value")
+
+
+def fitted(read: Callable[[FitResult], Value]) -> cached_property[Value]:
+    """An attribute that is read from ``result_`` when it is first used. It is a copy, which the user may change."""
+    attribute = cached_property(lambda model: read(model._fitted))
+    attribute.__doc__ = read.__doc__
+    return attribute
 
 
 class Model(TransformerMixin, BaseEstimator, ABC):
@@ -36,6 +41,8 @@ class Model(TransformerMixin, BaseEstimator, ABC):
 
     Attributes
     ----------
+    result_ : FitResult
+        The frozen result, which all the others are read from.
     scores_ : DataFrame
         Samples × components: centred and orthonormal, by falling variance explained.
     score_support_ : DataFrame
@@ -65,17 +72,9 @@ class Model(TransformerMixin, BaseEstimator, ABC):
         super().__init_subclass__(**options)
         Model.registry.setdefault(cls.__name__, cls)
 
-    def _keep(self, arguments: Mapping[str, Any]) -> None:
-        """Store the constructor's arguments unchanged, as scikit-learn's ``clone`` requires."""
-        for name in self._get_param_names():
-            setattr(self, name, arguments[name])
-
     @abstractmethod
-    def _solve(self, alignment: Alignment, stats: dict[str, FeatureStats], init: Any, covariates: Any) -> FitResult:
-        """Fit checked blocks. The notes of the result are raised as warnings."""
-
-    def _check_settings(self) -> None:
-        """Refuse bad settings before any work is done."""
+    def _fit(self, blocks: dict[str, Block], init: Any, covariates: Any) -> FitResult:
+        """Check the settings, and fit."""
 
     def fit(self, blocks: Any, y: Any = None, *, init: Any = None, covariates: Any = None, layer: Layer = None) -> Self:
         """Fit the model.
@@ -94,62 +93,43 @@ class Model(TransformerMixin, BaseEstimator, ABC):
         layer : str or mapping, optional
             The layer of each AnnData to use in place of ``X``.
         """
-        self._check_settings()
-        alignment, stats = align_blocks(as_blocks(blocks, layer))
-        set_aside = [note] if (note := alignment.set_aside_note()) else []
-        for note in set_aside:
-            warnings.warn(note, DataWarning, stacklevel=2)
-        fit = self._solve(alignment, stats, init, covariates)
-        self._adopt(replace(fit, notes=set_aside + fit.notes))
-        for name, block in fit.blocks.items():
+        result = self._fit(as_blocks(blocks, layer), init, covariates)
+        for name in [name for name in vars(self) if isinstance(getattr(type(self), name, None), cached_property)]:
+            delattr(self, name)
+        self.result_ = result
+        for name, block in result.blocks.items():
             logger.info("Block %r is %s (%s).", name, block.family, "detected" if block.detected else "given")
-        for note in fit.notes:
-            warnings.warn(note, FitWarning, stacklevel=2)
+        for note in result.notes:
+            warn(note, FitWarning)
         return self
-
-    def _adopt(self, fit: FitResult) -> None:
-        """Set the fitted attributes from the record."""
-        alignment, components, n_effects = fit.alignment, fit.components, len(fit.design.columns)
-        names = pd.Index(list(fit.blocks), name="block")
-        self.fit_ = fit
-        self.scores_ = pd.DataFrame(fit.scores, alignment.samples, components, copy=True)
-        self.score_support_ = pd.DataFrame(fit.support, alignment.samples, components)
-        self.structure_ = pd.DataFrame(fit.structure, names, components)
-        shares = np.array([block.explained for block in fit.blocks.values()])
-        self.variance_explained_ = pd.DataFrame(shares[:, n_effects:], names, components)
-        by_column = pd.DataFrame(shares[:, :n_effects].T, pd.Index(fit.design.term_of_column, name="covariate"), names)
-        self.covariate_variance_explained_ = by_column.groupby(level=0, sort=False).sum().T
-        self.total_variance_explained_ = pd.Series([block.total_explained for block in fit.blocks.values()], names)
-        self.loadings_, self.offsets_, self.effects_, self.noise_variance_, self.size_factors_ = {}, {}, {}, {}, {}
-        self.dispersion_: dict[str, float] = {}
-        self.families_: dict[str, Family] = {}
-        for name, block in fit.blocks.items():
-            features, columns = alignment.blocks[name].features, alignment.columns[name]
-            self.loadings_[name] = pd.DataFrame(block.loadings, features, components, copy=True)
-            self.offsets_[name] = pd.Series(block.effects[:, 0], features, copy=True)
-            self.effects_[name] = pd.DataFrame(block.effects[:, 1:], features, fit.design.columns, copy=True)
-            self.families_[name] = block.family
-            if block.family.rescalable:
-                self.noise_variance_[name] = (
-                    pd.Series(block.noise_variances, features).iloc[np.sort(columns)].reindex(features)
-                )
-                self.dispersion_[name] = float(block.noise_variances[columns].mean())
-                self.families_[name] = Gaussian(self.dispersion_[name])
-            if block.size_factors != "none":
-                self.size_factors_[name] = pd.Series(np.exp(block.log_sizes), alignment.samples)
-        self.set_aside_ = {
-            "samples": alignment.unused_samples,
-            "features": {name: alignment.unused_features(name) for name in names},
-        }
-        self.objective_history_, self.objective_ = fit.history.copy(), float(fit.history[-1])
-        self.converged_, self.n_iter_, self.n_components_ = bool(fit.converged), len(fit.history) - 1, len(components)
-        self.cv_results_ = fit.cv_results
 
     @property
     def _fitted(self) -> FitResult:
-        if not hasattr(self, "fit_"):
+        if not hasattr(self, "result_"):
             raise NotFittedError(f"This {type(self).__name__} has not been fitted; call fit(blocks) first.")
-        return self.fit_
+        return self.result_
+
+    fit_ = _fitted
+    scores_ = fitted(attributes.scores)
+    score_support_ = fitted(attributes.score_support)
+    loadings_ = fitted(attributes.loadings)
+    offsets_ = fitted(attributes.offsets)
+    effects_ = fitted(attributes.effects)
+    structure_ = fitted(attributes.structure)
+    variance_explained_ = fitted(attributes.variance_explained)
+    total_variance_explained_ = fitted(attributes.total_variance_explained)
+    covariate_variance_explained_ = fitted(attributes.covariate_variance_explained)
+    families_ = fitted(attributes.families)
+    dispersion_ = fitted(attributes.dispersion)
+    noise_variance_ = fitted(attributes.noise_variance)
+    size_factors_ = fitted(attributes.size_factors)
+    set_aside_ = fitted(attributes.set_aside)
+    objective_ = fitted(lambda fit: float(fit.history[-1]))
+    objective_history_ = fitted(lambda fit: fit.history.copy())
+    converged_ = fitted(lambda fit: bool(fit.converged))
+    n_iter_ = fitted(lambda fit: len(fit.history) - 1)
+    n_components_ = fitted(lambda fit: len(fit.components))
+    cv_results_ = fitted(lambda fit: None if fit.cv_results is None else fit.cv_results.copy())
 
     def transform(
         self, blocks: Any, *, covariates: Any = None, size_factors: Any = None, layer: Layer = None
@@ -225,27 +205,21 @@ class Model(TransformerMixin, BaseEstimator, ABC):
 
         Gaussian features count in the units in which they were fitted.
         """
-        fit = self._fitted
-        squares = {name: (block.loadings / block.scale[:, None]) ** 2 for name, block in fit.blocks.items()}
-        lengths = sum(own.sum(axis=0) for own in squares.values()) * max(1, len(fit.components))
-        return {
-            name: pd.Series((own / lengths).sum(axis=1), fit.alignment.blocks[name].features)
-            for name, own in squares.items()
-        }
+        return attributes.feature_importance(self._fitted)
 
     def summary(self) -> Summary:
         """The blocks with their families, and each component's kind, blocks and variance explained."""
         return summarise(type(self).__name__, self._fitted)
 
     def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
-        if not hasattr(self, "fit_"):
+        if not hasattr(self, "result_"):
             return dict(super()._repr_mimebundle_(**options))
         return {"text/plain": repr(self), "text/html": self._repr_html_()}
 
     @property
     def _repr_html_(self) -> Any:
         """In a notebook: the summary once fitted, and scikit-learn's diagram before."""
-        return self.summary()._repr_html_ if hasattr(self, "fit_") else super()._repr_html_
+        return self.summary()._repr_html_ if hasattr(self, "result_") else super()._repr_html_
 
     def save(self, path: PathLike) -> None:
         """Write the fit, its settings and its data to one netCDF file, atomically. :func:`heterofuse.load` reads it."""

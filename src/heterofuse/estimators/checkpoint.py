@@ -25,7 +25,8 @@ from heterofuse.solver.problem import Factors
 KIND = "heterofuse checkpoint"
 VERSION = 1
 INTERVAL = 30.0  # seconds between writes
-FREE_SETTINGS = ("checkpoint", "max_iter", "n_jobs", "progress", "tol")  # these may change between the calls
+# These may change between the calls.
+FREE_SETTINGS = ("checkpoint", "max_iter", "n_jobs", "progress", "tol", "whiten")
 
 
 class Checkpoint:
@@ -36,7 +37,6 @@ class Checkpoint:
         if not self.path.parent.is_dir():
             raise FileNotFoundError(f"Cannot write the checkpoint {path}: its folder does not exist. Create it first.")
         self.fingerprint = _fingerprint(prepared, estimator, settings)
-        self.table: pd.DataFrame | None = None
 
     def resume(self, prior: Prior) -> Start | None:
         """Where an earlier call had got to, if there was one."""
@@ -50,10 +50,15 @@ class Checkpoint:
                 f"{self.path} is the checkpoint of other data or other settings. Delete it, or name another file."
             )
         arrays, problem = groups[""], self.prepared.problem.with_families(from_json(header["families"]))
-        self.table = header["cv_results"] and pd.DataFrame(header["cv_results"])
+        table = header["cv_results"] and pd.DataFrame(header["cv_results"])
         point = Factors(arrays["effects"], arrays["scores"], arrays["loadings"]).astype(problem.data.dtype)
         return Start(
-            problem, prior.with_lams(header["lams"]), point, from_json(header["validated"]), from_json(header["raises"])
+            problem,
+            prior.with_lams(header["lams"]),
+            point,
+            from_json(header["validated"]),
+            from_json(header["raises"]),
+            table,
         )
 
     def write(self, start: Start, solution: Solution | None = None, *, now: bool = False) -> None:
@@ -70,7 +75,7 @@ class Checkpoint:
             "lams": list(start.prior.lams),
             "validated": to_json(start.validated),
             "raises": to_json(start.raises),
-            "cv_results": None if self.table is None else self.table.to_dict("list"),
+            "cv_results": None if start.cv_results is None else start.cv_results.to_dict("list"),
         }
         variables = {
             "effects": (("feature", "term"), start.point.effects),

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from heterofuse._utils.paths import PathLike
 from heterofuse.errors import DataError
 from heterofuse.estimators.base import Model
@@ -25,5 +27,8 @@ def load(path: PathLike) -> Model:
         raise DataError(
             f"{path} uses the settings {sorted(unknown)} of a newer heterofuse. Upgrade heterofuse to open it."
         )
-    model.set_params(**settings)._adopt(fit)
+    model.set_params(**settings)
+    if hasattr(model, "_prior"):
+        fit = replace(fit, prior=model._prior(fit.alignment, {name: block.lam for name, block in fit.blocks.items()}))
+    model.result_ = fit
     return model

@@ -2,20 +2,64 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
+from heterofuse._utils.paths import PathLike
+from heterofuse.blocks.block import Block
 from heterofuse.errors import DataError
-from heterofuse.estimators.spectral import SpectralModel
+from heterofuse.estimators.base import Model, fitted
+from heterofuse.estimators.posterior_mixin import PosteriorMixin
+from heterofuse.estimators.spectral import fit_spectral, spectral_prior
 from heterofuse.families import FAMILIES, Family
-from heterofuse.prepare.alignment import Alignment
+from heterofuse.penalties import GDP, Penalty
 from heterofuse.prepare.build_problem import per_block
+from heterofuse.results import attributes
+from heterofuse.results.result import FitResult
 
 
-class LogisticPCA(SpectralModel):
+class LogisticPCA(PosteriorMixin, Model):
     """PCA of one binary table, on the log-odds or the probit scale.
 
-    It takes the arguments of :class:`GSCA`. ``families="probit"`` changes the link. A bare table
-    becomes the block ``"X"``.
+    It is :class:`GSCA` of a single binary block. A bare table becomes the block ``"X"``.
+
+    Parameters
+    ----------
+    families : name or family, optional
+        ``"bernoulli"`` by default, ``"probit"`` for that link, or a binomial.
+    penalty : GDP, Lq, SCAD or None, default GDP()
+        The concave function g. ``Lq(1)`` is the nuclear norm. None fits exactly ``n_components`` with no penalty.
+    lam : "cv", "rank" or number, default "cv"
+        The strength λ. ``"cv"`` chooses it on held-out cells, and ``"rank"`` so that it gives ``n_components``.
+    dispersion, scale, size_factors
+        Taken so that the settings of :class:`GSCA` carry over. Binary data has no use for them.
+    n_components : int, optional
+        An upper bound, 100 by default; or the exact number, with ``lam="rank"`` or no penalty.
+    cv : int, default 1
+        The number of folds. 1 is a single split that holds out a tenth of the cells.
+    split : {"random", "diagonal"}, default "random"
+        How cells are dealt into folds.
+    n_jobs : int, optional
+        How many folds are fitted at once.
+    accelerate : bool, default True
+        False takes a full singular value decomposition in each iteration, as the thesis does.
+    max_iter : int, default 2000
+        The most iterations of the final descent.
+    tol : float, default 1e-5
+        The relative gain of an iteration at which the fit stops.
+    random_state : int, Generator or None, default 0
+        The seed of the folds and of the start.
+    progress : bool, default True
+        Whether long fits show a progress bar.
+    checkpoint : path, optional
+        A file that keeps the state of a long fit. If it exists, the fit carries on from it.
+
+    Attributes
+    ----------
+    lam_ : float
+        The λ that was used.
+    singular_values_ : Series
+        Of the scaled blocks. :class:`~heterofuse.estimators.base.Model` lists the other attributes.
 
     Examples
     --------
@@ -25,15 +69,52 @@ class LogisticPCA(SpectralModel):
     (120, 2)
     """
 
-    def _families(self, alignment: Alignment) -> Any:
-        if len(alignment.blocks) > 1:
-            raise DataError(
-                f"LogisticPCA takes one block, not {list(alignment.blocks)}. Use GSCA or PESCA for several."
-            )
-        family = per_block("families", self.families, alignment)[0] or "bernoulli"
+    def __init__(
+        self,
+        families: Mapping[str, str | Family] | str | Family | None = None,
+        *,
+        penalty: Penalty | str | None = GDP(),
+        lam: str | float = "cv",
+        dispersion: str | float | Mapping[str, float] = "auto",
+        scale: str | None = "noise",
+        n_components: int | None = None,
+        size_factors: Any = "auto",
+        cv: int = 1,
+        split: str = "random",
+        n_jobs: int | None = None,
+        accelerate: bool = True,
+        max_iter: int = 2000,
+        tol: float = 1e-5,
+        random_state: Any = 0,
+        progress: bool = True,
+        checkpoint: PathLike | None = None,
+    ) -> None:
+        self.families = families
+        self.penalty = penalty
+        self.lam = lam
+        self.dispersion = dispersion
+        self.scale = scale
+        self.n_components = n_components
+        self.size_factors = size_factors
+        self.cv = cv
+        self.split = split
+        self.n_jobs = n_jobs
+        self.accelerate = accelerate
+        self.max_iter = max_iter
+        self.tol = tol
+        self.random_state = random_state
+        self.progress = progress
+        self.checkpoint = checkpoint
+
+    lam_ = fitted(lambda fit: next(iter(fit.blocks.values())).lam)
+    singular_values_ = fitted(attributes.singular_values)
+    _prior = spectral_prior
+
+    def _fit(self, blocks: dict[str, Block], init: Any, covariates: Any) -> FitResult:
+        if len(blocks) > 1:
+            raise DataError(f"LogisticPCA takes one block, not {list(blocks)}. Use GSCA or PESCA for several.")
+        family = per_block("families", self.families, list(blocks))[0] or "bernoulli"
         known = FAMILIES[family]() if isinstance(family, str) and family in FAMILIES else family
         if isinstance(known, Family) and not known.counts_trials:
-            raise ValueError(
-                f"LogisticPCA is for binary data, not {family}. Use GSCA, which takes one block of any family."
-            )
-        return family
+            raise ValueError(f"LogisticPCA is for binary data, not {family}. Use GSCA, which takes any family.")
+        return fit_spectral(self, blocks, families=family, init=init, covariates=covariates)

@@ -3,19 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
-from heterofuse._utils.checks import check_choice
+from heterofuse._utils.checks import check_choice, check_number
 from heterofuse._utils.paths import PathLike
+from heterofuse.blocks.block import Block
 from heterofuse.chunks.dataset import consecutive_slices
-from heterofuse.estimators.pipeline import PenalisedModel
+from heterofuse.estimators.base import Model, fitted
+from heterofuse.estimators.pipeline import fit_penalised
+from heterofuse.estimators.posterior_mixin import PosteriorMixin
+from heterofuse.estimators.settings import Settings, as_penalty, check_number_or_word
 from heterofuse.families import Family
 from heterofuse.penalties import GDP, SPARSITIES, BlockPrior, Penalty, Prior
 from heterofuse.prepare.alignment import Alignment
 from heterofuse.results.result import FitResult
+from heterofuse.selection.fitting import start_at, start_by_search
+from heterofuse.selection.search import search_by_family, search_by_run
+
+SEARCHES = {"cv": search_by_run, "cv_family": search_by_family}
 
 
-class PESCA(PenalisedModel):
+class PESCA(PosteriorMixin, Model):
     """Penalised exponential-family simultaneous component analysis.
 
     Each block follows its own family with Θ_l = 1·μ_lᵀ + A·B_lᵀ. The penalty λ_l·√J_l·Σ_r g(‖b_lr‖)
@@ -77,8 +86,6 @@ class PESCA(PenalisedModel):
     ['x1', 'x1, x2, x3', 'x2', 'x3']
     """
 
-    sparsity: str
-
     def __init__(
         self,
         families: Mapping[str, str | Family] | str | Family | None = None,
@@ -100,18 +107,43 @@ class PESCA(PenalisedModel):
         progress: bool = True,
         checkpoint: PathLike | None = None,
     ) -> None:
-        self._keep(locals())
+        self.families = families
+        self.penalty = penalty
+        self.sparsity = sparsity
+        self.lam = lam
+        self.dispersion = dispersion
+        self.scale = scale
+        self.n_components = n_components
+        self.size_factors = size_factors
+        self.cv = cv
+        self.split = split
+        self.n_jobs = n_jobs
+        self.accelerate = accelerate
+        self.max_iter = max_iter
+        self.tol = tol
+        self.random_state = random_state
+        self.progress = progress
+        self.checkpoint = checkpoint
 
-    def _check_settings(self) -> None:
-        super()._check_settings()
+    lam_ = fitted(lambda fit: {name: block.lam for name, block in fit.blocks.items()})
+
+    def _fit(self, blocks: dict[str, Block], init: Any, covariates: Any) -> FitResult:
+        as_penalty(self.penalty)
         check_choice("sparsity", self.sparsity, SPARSITIES)
+        if isinstance(self.lam, Mapping):
+            lams = dict(self.lam)
+            if set(lams) != set(blocks):
+                raise ValueError(f"lam names the blocks {list(lams)}; it needs a value for each of {list(blocks)}.")
+            for lam in lams.values():
+                check_number("lam", lam, 0)
+        else:
+            check_number_or_word("lam", self.lam, SEARCHES)
+            lams = dict.fromkeys(blocks, 0.0 if isinstance(self.lam, str) else self.lam)
+        choose_lambda = partial(start_by_search, SEARCHES[self.lam]) if isinstance(self.lam, str) else start_at
+        settings = Settings.of(self, init=init, covariates=covariates)
+        return fit_penalised(blocks, partial(self._prior, lams=lams), choose_lambda, settings)
 
     def _prior(self, alignment: Alignment, lams: Mapping[str, float]) -> Prior:
         runs = consecutive_slices([len(alignment.columns[name]) for name in alignment.names])
-        return BlockPrior(
-            self._function, runs, tuple(float(lams[name]) for name in alignment.names), SPARSITIES[self.sparsity]
-        )
-
-    def _adopt(self, fit: FitResult) -> None:
-        super()._adopt(fit)
-        self.lam_ = {name: block.lam for name, block in fit.blocks.items()}
+        ordered = tuple(float(lams[name]) for name in alignment.names)
+        return BlockPrior(as_penalty(self.penalty), runs, ordered, SPARSITIES[self.sparsity])

@@ -1,201 +1,149 @@
-"""The fit that the penalised estimators share: prepare, choose λ or find a start, descend, label."""
+"""The fit that the penalised estimators share: prepare, select, solve, result."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from heterofuse._utils.checks import check_choice, check_number, make_rng
+from heterofuse._utils.checks import make_rng
+from heterofuse._utils.limits import check_dense_size
 from heterofuse._utils.progress import Progress
-from heterofuse.chunks.feature_stats import FeatureStats
+from heterofuse.blocks.block import Block
 from heterofuse.estimators.checkpoint import Checkpoint
-from heterofuse.estimators.posterior_mixin import BayesianModel
-from heterofuse.penalties import PENALTIES, Penalty, Prior
+from heterofuse.estimators.settings import Settings
+from heterofuse.penalties import SCAD, Prior, SpectralPrior
 from heterofuse.prepare.alignment import Alignment
 from heterofuse.prepare.build_problem import Prepared, prepare
-from heterofuse.results.from_solution import labelled_fit, start_from
+from heterofuse.prepare.initial_values import start_from
+from heterofuse.results.from_solution import result_from
 from heterofuse.results.result import FitResult
-from heterofuse.selection.fitting import Start, finish, start_at, start_by_search
+from heterofuse.selection.fitting import ChooseLambda, Start, finish
 from heterofuse.selection.growth import Growth
 from heterofuse.selection.ladder import blocks_of_runs
 from heterofuse.selection.plan import Plan
-from heterofuse.selection.search import cv_table, search_by_family, search_by_run
 from heterofuse.solver.descent import Solution
 
 MOST_COMPONENTS = 100
-MOST_FOLDS = 100
-SEARCHES = {"cv": search_by_run, "cv_family": search_by_family}
+SATURATED = 0.05  # of the noise variance that a PCA of the block leaves
+DIVERGED = 20.0  # a log-odds, or a log rate over the feature's mean, that no data could support
 
 
-class PenalisedModel(BayesianModel):
-    """A model whose penalty is a prior on the loadings."""
+def fit_penalised(
+    blocks: dict[str, Block], prior: Callable[[Alignment], Prior], choose_lambda: ChooseLambda, settings: Settings
+) -> FitResult:
+    """The posterior mode of these blocks.
 
-    families: Any
-    penalty: Any
-    lam: Any
-    dispersion: Any
-    scale: str | None
-    n_components: int | None
-    size_factors: Any
-    cv: int
-    split: str
-    n_jobs: int | None
-    accelerate: bool
-    max_iter: int
-    tol: float
-    random_state: Any
-    checkpoint: Any
-
-    @property
-    def _function(self) -> Penalty:
-        return PENALTIES[self.penalty.lower()]() if isinstance(self.penalty, str) else self.penalty
-
-    def _families(self, alignment: Alignment) -> Any:
-        """The families to fit these blocks with."""
-        return self.families
-
-    def _check_penalty(self) -> None:
-        if not isinstance(self.penalty, Penalty):
-            check_choice("penalty, if not an object such as hf.GDP(),", self.penalty, PENALTIES)
-
-    def _check_settings(self) -> None:
-        self._check_penalty()
-        for name, value, words in (("lam", self.lam, self._lam_words), ("dispersion", self.dispersion, ["auto"])):
-            for item in value.values() if isinstance(value, Mapping) else [value]:
-                if isinstance(item, str) and (name == "dispersion" or item is value):
-                    check_choice(f"{name}, if not a number,", item, words)
-                else:
-                    check_number(name, item, 0)
-        check_choice("scale", self.scale, ["noise", "std", None])
-        check_choice("split", self.split, ["random", "diagonal"])
-        check_number("cv", self.cv, 1, MOST_FOLDS, whole=True)
-        check_number("max_iter", self.max_iter, 0, whole=True)
-        check_number("tol", self.tol, 0)
-        if self.n_components is not None:
-            check_number("n_components", self.n_components, 1, whole=True)
-        if not (
-            self.random_state is None or isinstance(self.random_state, np.random.Generator | np.random.RandomState)
-        ):
-            check_number("random_state", self.random_state, 0, whole=True)
-
-    @property
-    def _rank_is_asked_for(self) -> bool:
-        return False
-
-    @property
-    def _searches(self) -> bool:
-        return isinstance(self.lam, str)
-
-    @property
-    def _lam_words(self) -> list[str]:
-        return list(SEARCHES)
-
-    def _solve(self, alignment: Alignment, stats: dict[str, FeatureStats], init: Any, covariates: Any) -> FitResult:
-        rng = make_rng(self.random_state)
-        prior = self._prior(alignment, self._given_lams(alignment))
-        with Progress(self.progress) as report:
-            prepared = prepare(
-                alignment,
-                stats,
-                covariates,
-                rng,
-                families=self._families(alignment),
-                dispersion=self.dispersion,
-                scale=self.scale,
-                size_factors=self.size_factors,
-                float32_tol=self.tol if self.accelerate else 0,
-            )
-            report("Preparing")
-            plan = self._plan(prepared)
-            if self.checkpoint is None:
-                start, table = self._start(prepared, prior, plan, init, rng, report)
-                start, solution = finish(start, plan, lambda start, solution: report("Fitting"))
-            else:
-                start, solution, table = self._fit_with_checkpoint(prepared, prior, plan, init, rng, report)
-        lams = [
-            lam
-            for lam, blocks in zip(start.prior.lams, blocks_of_runs(start.problem, start.prior), strict=True)
-            for _ in blocks
-        ]
-        return replace(
-            labelled_fit(prepared, solution, lams), cv_results=table, notes=self._warnings(prepared, solution, plan)
+    ``prior`` gives the prior once it is known which features are fitted. ``choose_lambda`` settles its λ,
+    and finds a start.
+    """
+    rng = make_rng(settings.random_state)
+    with Progress(settings.progress) as report:
+        prepared = prepare(
+            blocks,
+            settings.covariates,
+            rng,
+            families=settings.families,
+            dispersion=settings.dispersion,
+            scale=settings.scale,
+            size_factors=settings.size_factors,
+            float32_tol=settings.tol if settings.accelerate else 0,
+        )
+        report("Preparing")
+        plan, unchosen = _plan(prepared, settings), prior(prepared.alignment)
+        checkpoint = (
+            None if settings.checkpoint is None else Checkpoint(settings.checkpoint, prepared, *settings.identity)
         )
 
-    def _fit_with_checkpoint(
-        self, prepared: Prepared, prior: Prior, plan: Plan, init: Any, rng: np.random.Generator, report: Progress
-    ) -> tuple[Start, Solution, pd.DataFrame | None]:
-        checkpoint = Checkpoint(self.checkpoint, prepared, type(self).__name__, self.get_params(deep=False))
-        start = checkpoint.resume(prior)
-        if start is None:
-            start, checkpoint.table = self._start(prepared, prior, plan, init, rng, report)
-            checkpoint.write(start)
+        start = checkpoint and checkpoint.resume(unchosen)
+        if not start:
+            start = _named(prepared, choose_lambda(prepared.problem, unchosen, plan, rng, report), plan, settings)
 
-        def observe(start: Start, solution: Solution) -> None:
-            checkpoint.write(start, solution)
-            report("Fitting")
+        def observe(start: Start, solution: Solution | None) -> None:
+            if checkpoint:
+                checkpoint.write(start, solution)
+            if solution:
+                report("Fitting")
 
+        observe(start, None)
         start, solution = finish(start, plan, observe)
-        checkpoint.close(start, solution)
-        return start, solution, checkpoint.table
+        if checkpoint:
+            checkpoint.close(start, solution)
 
-    def _given_lams(self, alignment: Alignment) -> dict[str, float]:
-        if not isinstance(self.lam, Mapping):
-            return dict.fromkeys(alignment.names, 0.0 if isinstance(self.lam, str) else float(self.lam))
-        if set(self.lam) != set(alignment.blocks):
-            raise ValueError(
-                f"lam names the blocks {list(self.lam)}; it needs a value for each of {list(alignment.blocks)}."
-            )
-        return dict(self.lam)
+    notes = list(_warnings(prepared, start.prior, solution, plan, settings))
+    return replace(result_from(prepared, solution, start.prior), cv_results=start.cv_results, notes=notes)
 
-    def _plan(self, prepared: Prepared) -> Plan:
-        problem = prepared.problem
-        most = min(
-            self.n_components or MOST_COMPONENTS, len(problem.basis) - problem.basis.shape[1], sum(problem.data.widths)
+
+def _plan(prepared: Prepared, settings: Settings) -> Plan:
+    problem, wanted = prepared.problem, settings.n_components
+    if settings.exact_rank:
+        check_rank(prepared, wanted or 0)
+    if settings.joint_variances and not settings.accelerate:
+        check_dense_size("The full SVD's matrix", (len(problem.basis), sum(problem.data.widths)), "Leave accelerate on")
+    init = None if settings.init is None else start_from(prepared, settings.init)
+    if init is not None and init.rank > (wanted or init.rank):
+        raise ValueError(f"init has {init.rank} components, more than n_components={wanted}.")
+    joint = prepared.free_variances if settings.joint_variances else ()
+    return Plan(
+        Growth(min(wanted or MOST_COMPONENTS, prepared.largest_rank), prepared.overdispersed),
+        sized=prepared.sized,
+        folds=settings.cv,
+        diagonal=settings.split == "diagonal",
+        rescale=settings.joint_variances,
+        n_jobs=settings.n_jobs,
+        accelerate=settings.accelerate,
+        max_iter=settings.max_iter,
+        tol=settings.tol,
+        variance_floors={block: SATURATED / problem.families[block].curvature_bound for block in joint},
+        init=init,
+    )
+
+
+def check_rank(prepared: Prepared, rank: int) -> None:
+    """Refuse an exact rank that the data cannot have."""
+    if rank > prepared.largest_rank:
+        raise ValueError(f"These data allow at most {prepared.largest_rank} components, not n_components={rank}.")
+
+
+def _named(prepared: Prepared, start: Start, plan: Plan, settings: Settings) -> Start:
+    """The start with its blocks named in the table of λ, and, to follow the thesis, with its σ² = 1."""
+    if start.cv_results is not None:
+        groups = blocks_of_runs(start.problem, start.prior)
+        names = [", ".join(prepared.alignment.names[block] for block in group) for group in groups]
+        start = replace(
+            start, cv_results=start.cv_results.assign(block=[names[run] for run in start.cv_results["block"]])
         )
-        return Plan(
-            Growth(most, prepared.overdispersed),
-            sized=prepared.sized,
-            folds=self.cv,
-            diagonal=self.split == "diagonal",
-            n_jobs=self.n_jobs,
-            accelerate=self.accelerate,
-            max_iter=self.max_iter,
-            tol=self.tol,
+    if plan.init is not None and settings.scale is None and not settings.accelerate:
+        families = [
+            f.with_dispersion(1.0) if b in plan.variance_floors else f for b, f in enumerate(start.problem.families)
+        ]
+        start = replace(start, problem=start.problem.with_families(families))
+    return start
+
+
+def _warnings(prepared: Prepared, prior: Prior, solution: Solution, plan: Plan, settings: Settings) -> Iterator[str]:
+    problem, point, most = solution.problem, solution.point, plan.growth.most
+    if solution.saturated:
+        yield (
+            "The fit was stopped because it is saturating: a noise variance fell below a twentieth of what a PCA "
+            "of its block leaves. Raise lam, or give the dispersion."
         )
-
-    def _start(
-        self, prepared: Prepared, prior: Prior, plan: Plan, init: Any, rng: np.random.Generator, report: Progress
-    ) -> tuple[Start, pd.DataFrame | None]:
-        problem, point = prepared.problem, None if init is None else start_from(prepared, init)
-        if point is not None and point.rank > (self.n_components or point.rank):
-            raise ValueError(f"init has {point.rank} components, more than n_components={self.n_components}.")
-        if self._searches:
-            start, selection = start_by_search(problem, prior, plan, SEARCHES[self.lam], rng, report, point)
-            names = [
-                ", ".join(prepared.alignment.names[b] for b in blocks) for blocks in blocks_of_runs(problem, prior)
-            ]
-            return start, cv_table(selection, names)
-        if point is None:
-            return start_at(problem, prior, plan, rng), None
-        return Start(plan.growth.refresh(problem, point), prior, point), None
-
-    def _warnings(self, prepared: Prepared, solution: Solution, plan: Plan) -> list[str]:
-        notes = []
-        if solution.saturated:
-            notes.append(
-                "The fit was stopped because it is saturating: "
-                "a noise variance fell below a twentieth of what a PCA of its "
-                "block leaves. Raise lam, or give the dispersion."
-            )
-        elif not solution.converged:
-            notes.append(f"The fit did not converge in {len(solution.history) - 1} iterations. Raise max_iter, or tol.")
-        if solution.point.rank == plan.growth.most and not self._rank_is_asked_for:
-            notes.append(
-                f"The fit uses all {plan.growth.most} components allowed, so there may be more. "
-                "Raise n_components, or lam."
-            )
-        return notes
+    elif not solution.converged:
+        yield f"The fit did not converge in {len(solution.history) - 1} iterations. Raise max_iter, or tol."
+    if point.rank == most and not settings.exact_rank:
+        yield f"The fit uses all {most} components allowed, so there may be more. Raise n_components, or lam."
+    if point.rank < most and settings.exact_rank and any(prior.lams):
+        yield f"No λ keeps {most} components; the fit has {point.rank}. The rest would be noise."
+    unbounded = isinstance(prior, SpectralPrior) and (not any(prior.lams) or isinstance(prior.function, SCAD))
+    for block, name in enumerate(prepared.alignment.names if unbounded else ()):
+        if not problem.families[block].quadratic:
+            own = point.block(problem.data.runs[block])
+            swing = np.linalg.norm(own.loadings, axis=1) * np.linalg.norm(own.scores, axis=1).max()
+            wild = problem.only(block).sums(own, lambda family, x, theta: [np.abs(theta) > DIVERGED])[0][0] > 0
+            if count := int(np.sum(wild & (swing > DIVERGED))):
+                yield (
+                    f"The loadings of {count} features of {name!r} are diverging, as an exact rank and SCAD allow: "
+                    f"|Θ| is past {DIVERGED:.0f}, and grows as tol shrinks. Use GDP or Lq, with lam='rank' to keep "
+                    "this rank."
+                )

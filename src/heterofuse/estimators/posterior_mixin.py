@@ -2,27 +2,19 @@
 
 from __future__ import annotations
 
-from abc import abstractmethod
-from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 from heterofuse._utils.checks import check_choice, check_number, make_rng
 from heterofuse._utils.progress import Progress
 from heterofuse.bayes.request import Request
 from heterofuse.bayes.target import Target
 from heterofuse.estimators.base import Model
-from heterofuse.penalties import Prior
-from heterofuse.prepare.alignment import Alignment
 
 
-class BayesianModel(Model):
-    """A model whose fit is a posterior mode."""
+class PosteriorMixin:
+    """Sampling, for a model whose fit is a posterior mode. It holds no state."""
 
     progress: bool
-
-    @abstractmethod
-    def _prior(self, alignment: Alignment, lams: Mapping[str, float]) -> Prior:
-        """The prior at these λ for the blocks."""
 
     def to_pymc(
         self, *, structure: str = "selected", sample_dispersion: bool = False, offset_sd: float | None = None
@@ -137,6 +129,6 @@ class BayesianModel(Model):
         check_choice("structure", structure, ["selected", "free"])
         if offset_sd is not None:
             check_number("offset_sd", offset_sd, 1e-6)
-        fit = self._fitted
-        prior = self._prior(fit.alignment, {name: block.lam for name, block in fit.blocks.items()})
-        return Target(fit, prior, structure == "free", sample_dispersion, offset_sd)
+        fit = cast(Model, self)._fitted
+        assert fit.prior is not None
+        return Target(fit, fit.prior, structure == "free", sample_dispersion, offset_sd)

@@ -117,7 +117,7 @@ def _sections(
 
 def _details_of_data(model: Model) -> Iterator[str]:
     lists = {"Samples set aside, having no data": list(map(label, model.set_aside_["samples"]))}
-    for name, block in model.fit_.alignment.blocks.items():
+    for name, block in model.result_.alignment.blocks.items():
         lists[f"Constant or empty features of {name}"] = list(map(label, model.set_aside_["features"][name]))
         lists[f"Features of {name} read as 0 and 1"] = [
             f"{feature} ({', '.join(levels)})" for feature, levels in block.levels.items()

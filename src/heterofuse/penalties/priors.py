@@ -34,6 +34,12 @@ class Prior(ABC):
         """Each run's λ times its weight."""
         return [lam * self.weight(run) for run, lam in zip(self.runs, self.lams, strict=True)]
 
+    def lam_of(self, features: slice) -> float:
+        """The λ on these rows of the loadings."""
+        return next(
+            lam for run, lam in zip(self.runs, self.lams, strict=True) if run.start <= features.start < run.stop
+        )
+
     def weight(self, run: slice) -> float:
         """What this run's λ is multiplied by."""
         return self.sparsity.weight(run.stop - run.start)

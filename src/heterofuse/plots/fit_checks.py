@@ -68,7 +68,7 @@ def convergence(model: Any, *, ax: Axes | None = None) -> Axes:
 
 def missing(data: Any, *, ax: Axes | None = None) -> Axes:
     """The share of each block that each sample has, for a fitted model or for blocks. Like samples are put together."""
-    blocks = data.fit_.alignment.blocks if hasattr(data, "fit_") else as_blocks(data)
+    blocks = data.result_.alignment.blocks if hasattr(data, "result_") else as_blocks(data)
     samples = union_of_samples(blocks)
     shares = np.zeros((len(blocks), len(samples)))
     for row, block in zip(shares, blocks.values(), strict=True):

@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 
 from heterofuse._utils.aliases import Array
+from heterofuse.blocks.block import Block
 from heterofuse.blocks.inputs import check_block_names
 from heterofuse.chunks.feature_stats import FeatureStats
-from heterofuse.errors import DataError
+from heterofuse.errors import DataError, DataWarning, warn
 from heterofuse.families import Family, Poisson
-from heterofuse.prepare.alignment import Alignment, check_support
+from heterofuse.prepare.alignment import Alignment, align_blocks, check_support
 from heterofuse.prepare.covariates import Design, make_design
 from heterofuse.prepare.detect_family import detect_family, named_family
 from heterofuse.prepare.scaling import Units, float32_suffices, gaussian_units, in_units
@@ -37,6 +38,12 @@ class Prepared:
     sizes: list[str]
     overdispersed: dict[int, bool]
     free_variances: tuple[int, ...]
+    notes: list[str]
+
+    @property
+    def largest_rank(self) -> int:
+        """The most components that the data allow."""
+        return min(len(self.problem.basis) - self.problem.basis.shape[1], sum(self.problem.data.widths))
 
     @property
     def sized(self) -> tuple[int, ...]:
@@ -44,17 +51,16 @@ class Prepared:
         return tuple(block for block, source in enumerate(self.sizes) if source == "counts")
 
 
-def per_block(argument: str, value: Any, alignment: Alignment, default: Any = None) -> list[Any]:
-    """A setting that is one value or a mapping from blocks to values, as a list in the solver's order."""
+def per_block(argument: str, value: Any, names: list[str], default: Any = None) -> list[Any]:
+    """A setting that is one value or a mapping from blocks to values, as a list in the order of ``names``."""
     if isinstance(value, Mapping):
-        check_block_names(argument, value, alignment.blocks)
-        return [value.get(name, default) for name in alignment.names]
-    return [value] * len(alignment.names)
+        check_block_names(argument, value, names)
+        return [value.get(name, default) for name in names]
+    return [value] * len(names)
 
 
 def prepare(
-    alignment: Alignment,
-    stats: dict[str, FeatureStats],
+    blocks: dict[str, Block],
     covariates: Any,
     rng: np.random.Generator,
     *,
@@ -64,10 +70,17 @@ def prepare(
     size_factors: Any,
     float32_tol: float,
 ) -> Prepared:
-    """Settle families, units and size factors. ``float32_tol`` is the fit's tolerance, or 0 to insist on float64."""
+    """Match the samples, and settle families, units and size factors.
+
+    ``float32_tol`` is the fit's tolerance, or 0 to insist on float64.
+    """
+    alignment, stats = align_blocks(blocks)
     design = make_design(covariates, alignment.samples, alignment.order)
-    given = per_block("families", families, alignment)
+    given = per_block("families", families, alignment.names)
     chosen = _choose_families(alignment, stats, given, dispersion)
+    notes = [note] if (note := alignment.set_aside_note()) else []
+    for name, family in zip(alignment.names, chosen, strict=True):
+        notes += [f"Block {name!r}: {caveat}"] if (caveat := family.caveat(stats[name])) else []
     detected = [family is None for family in given]
     overdispersed = {
         block: detected[block]
@@ -75,6 +88,8 @@ def prepare(
         if (family.dispersion_scope == "feature" and family.dispersion is None)
         or (detected[block] and family.takes_size_factors)
     }
+    for note in notes:
+        warn(note, DataWarning)
     problem = Problem(
         alignment.dataset(), tuple(chosen), design.factored[0], np.zeros((len(alignment.order), len(chosen)))
     )
@@ -86,7 +101,16 @@ def prepare(
         block for block, family in enumerate(chosen) if family.dispersion_scope == "block" and family.dispersion is None
     )
     prepared = Prepared(
-        alignment, stats, design, replace(problem, exposures=exposures), units, detected, sizes, overdispersed, free
+        alignment,
+        stats,
+        design,
+        replace(problem, exposures=exposures),
+        units,
+        detected,
+        sizes,
+        overdispersed,
+        free,
+        notes,
     )
     return replace(prepared, problem=with_size_factors(prepared.problem, prepared.sized))
 
@@ -101,7 +125,9 @@ def _choose_families(
     }
     check_support(alignment.blocks, named)
     families = []
-    for name, variance in zip(alignment.names, per_block("dispersion", dispersion, alignment, "auto"), strict=True):
+    for name, variance in zip(
+        alignment.names, per_block("dispersion", dispersion, alignment.names, "auto"), strict=True
+    ):
         family = named.get(name) or detect_family(stats[name])
         if not isinstance(variance, str) and family.dispersion_scope == "block":
             family = family.with_dispersion(variance)
@@ -133,7 +159,7 @@ def _size_factors(
     families = problem.families
     sources, exposures = [], np.zeros((len(alignment.order), len(families)))
     for block, (name, wanted) in enumerate(
-        zip(alignment.names, per_block("size_factors", setting, alignment, "auto"), strict=True)
+        zip(alignment.names, per_block("size_factors", setting, alignment.names, "auto"), strict=True)
     ):
         if wanted is None or wanted is False:
             sources.append("none")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -11,7 +10,7 @@ import pandas as pd
 
 from heterofuse._utils.aliases import Array
 from heterofuse._utils.limits import check_dense_size
-from heterofuse.errors import DataError, DataWarning
+from heterofuse.errors import DataError, DataWarning, warn
 from heterofuse.readers.delimited import Row
 from heterofuse.readers.header import Grid, find_grid
 from heterofuse.readers.long_table import long_frames, long_positions
@@ -41,10 +40,9 @@ def wide_frame(grid: Grid, numbers: NumberReader, *, allow_text: bool) -> pd.Dat
     if not rows:
         raise DataError(f"{numbers.source} has a header but no rows.")
     if ids[-1].lower().rstrip(":") in SUMMARY_ROWS:
-        warnings.warn(
+        warn(
             f"{numbers.source}, line {lines[-1]}: {ids[-1]!r} is read as data. Remove it if it is a summary.",
             DataWarning,
-            2,
         )
     frame = pd.DataFrame(np.array(rows), pd.Index(ids, name=grid.header[0] or None), grid.header[1:], copy=False)
     for column, found in texts.items():

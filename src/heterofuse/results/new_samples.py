@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -15,7 +14,7 @@ from heterofuse._utils.ids import some
 from heterofuse.blocks.block import Block
 from heterofuse.blocks.inputs import BARE, Layer, as_blocks, check_block_names, union_of_samples
 from heterofuse.chunks.dataset import Table, make_dataset
-from heterofuse.errors import DataError, DataWarning
+from heterofuse.errors import DataError, DataWarning, warn
 from heterofuse.prepare.alignment import check_support, checked_stats
 from heterofuse.prepare.size_factors import given_log_sizes, log_size_factors
 from heterofuse.results.prediction import Placed
@@ -70,9 +69,7 @@ def place(fit: FitResult, data: Any, scorer: Scorer, covariates: Any, size_facto
     )
     present = problem.cells_by_sample > 0
     if len(empty := samples[~present.any(axis=1)]):
-        warnings.warn(
-            f"{len(empty)} of the new samples have no data ({some(empty)}), so their scores are 0.", DataWarning, 4
-        )
+        warn(f"{len(empty)} of the new samples have no data ({some(empty)}), so their scores are 0.", DataWarning)
     support = present @ np.array([fit.blocks[name].loadings.any(axis=0) for name in names])
     return Placed(samples, scores * support + 0.0, support, problem.basis, log_sizes)
 
@@ -101,7 +98,7 @@ def _match_features(fit: FitResult, block: Block) -> tuple[Array, Array]:
     )
     notes += [f"has {len(extra)} that the fit does not know ({some(extra)}), which are not used"] * bool(len(extra))
     if notes:
-        warnings.warn(f"Block {block.name!r} {', and '.join(notes)}.", DataWarning, stacklevel=5)
+        warn(f"Block {block.name!r} {', and '.join(notes)}.", DataWarning)
     return used[columns >= 0], columns[columns >= 0]
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from heterofuse._utils.aliases import Array
 from heterofuse.families import Family
+from heterofuse.penalties import Prior
 from heterofuse.prepare.alignment import Alignment
 from heterofuse.prepare.covariates import Design
 from heterofuse.solver.problem import Factors, Problem
@@ -53,7 +54,12 @@ class BlockFit:
 
 @dataclass(frozen=True)
 class FitResult:
-    """``precision`` (components × components) is the pull toward zero that AᵀA = I puts on each sample's scores."""
+    """The numbers, the labels and the prior of a fit.
+
+    ``precision`` (components × components) is the pull toward zero that AᵀA = I puts on each sample's scores.
+    ``prior`` is None for a method with no posterior. ``data_notes`` and ``notes`` are the warnings about the
+    data and about the fit.
+    """
 
     alignment: Alignment
     design: Design
@@ -64,6 +70,13 @@ class FitResult:
     converged: bool
     cv_results: pd.DataFrame | None = None
     notes: list[str] = field(default_factory=list)
+    data_notes: list[str] = field(default_factory=list)
+    prior: Prior | None = None
+
+    @property
+    def names(self) -> pd.Index:
+        """The blocks, in the user's order."""
+        return pd.Index(list(self.blocks), name="block")
 
     @property
     def components(self) -> pd.Index:
@@ -73,6 +86,11 @@ class FitResult:
     def structure(self) -> Array:
         """Whether each component (column) is active in each block (row)."""
         return np.array([block.loadings.any(axis=0) for block in self.blocks.values()])
+
+    @property
+    def explained(self) -> Array:
+        """The share of each block (row) that each component (column) explains."""
+        return np.array([block.explained[len(self.design.columns) :] for block in self.blocks.values()])
 
     @property
     def support(self) -> Array:

@@ -46,7 +46,7 @@ def write_fit(path: PathLike, fit: FitResult, estimator: str, settings: Mapping[
         "samples": about_samples,
         "terms": fit.design.terms,
         "converged": bool(fit.converged),
-        "notes": fit.notes,
+        "notes": fit.data_notes + fit.notes,
         "cv_results": None if fit.cv_results is None else fit.cv_results.to_dict("list"),
     }
     groups: dict[str, netcdf.Variables] = {

@@ -78,7 +78,7 @@ def html_table(frame: pd.DataFrame) -> str:
 
 def summarise(estimator: str, fit: FitResult) -> Summary:
     """The summary of a fit."""
-    names, n_effects = list(fit.blocks), len(fit.design.columns)
+    names = list(fit.blocks)
     structure = pd.DataFrame(fit.structure, names, fit.components)
     blocks = pd.DataFrame(
         {
@@ -97,10 +97,14 @@ def summarise(estimator: str, fit: FitResult) -> Summary:
     )
     kinds = component_kinds(structure)
     members = [", ".join(structure.index[structure[component]]) for component in structure]
-    shares = pd.DataFrame([block.explained[n_effects:] for block in fit.blocks.values()], names, fit.components)
+    shares = pd.DataFrame(fit.explained, names, fit.components)
     counts = ", ".join(f"{(kinds == kind).sum()} {kind}" for kind in KINDS)
     title = f"{estimator} on {len(fit.alignment.order)} samples: {len(kinds)} component{'s' * (len(kinds) != 1)}"
     title += f" ({counts})" * (len(names) > 1 and len(kinds) > 0)
     return Summary(
-        title, blocks, pd.DataFrame({"kind": kinds, "blocks": members}), shares.where(structure).T, fit.notes
+        title,
+        blocks,
+        pd.DataFrame({"kind": kinds, "blocks": members}),
+        shares.where(structure).T,
+        fit.data_notes + fit.notes,
     )

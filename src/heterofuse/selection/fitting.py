@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from heterofuse._utils.aliases import Array
 from heterofuse.penalties import Prior
@@ -13,7 +14,7 @@ from heterofuse.penalties.sparsity import column_norms
 from heterofuse.selection.growth import WARM_LEVEL, drop_noise
 from heterofuse.selection.ladder import Ladder, ladders
 from heterofuse.selection.plan import Plan, Report
-from heterofuse.selection.search import STEP, Selection
+from heterofuse.selection.search import STEP, Selection, cv_table
 from heterofuse.selection.validation import Validation
 from heterofuse.solver.descent import Solution
 from heterofuse.solver.problem import Factors, Problem
@@ -40,10 +41,24 @@ class Start:
     point: Factors
     validated: Array | None = None
     raises: Array | None = None
+    cv_results: pd.DataFrame | None = None
 
 
-def start_at(problem: Problem, prior: Prior, plan: Plan, rng: np.random.Generator) -> Start:
+ChooseLambda = Callable[[Problem, Prior, Plan, np.random.Generator, Report], Start]
+
+
+def start_unpenalised(problem: Problem, prior: Prior, plan: Plan, rng: np.random.Generator, report: Report) -> Start:
+    """A start with exactly the plan's largest rank."""
+    if plan.init is not None:
+        return start_at(problem, prior, plan, rng, report)
+    problem, point = plan.growth.fill(*plan.growth.null(problem), prior, rng)
+    return Start(problem, prior, point)
+
+
+def start_at(problem: Problem, prior: Prior, plan: Plan, rng: np.random.Generator, report: Report) -> Start:
     """A start for the prior's own λ."""
+    if plan.init is not None:
+        return Start(plan.growth.refresh(problem, plan.init), prior, plan.init)
     problem, point = plan.growth.null(problem)
     rungs = ladders(problem, prior, point)
     problem, point = plan.growth.grow(problem, point, prior, rungs, rng)
@@ -53,16 +68,10 @@ def start_at(problem: Problem, prior: Prior, plan: Plan, rng: np.random.Generato
 
 
 def start_by_search(
-    problem: Problem,
-    prior: Prior,
-    plan: Plan,
-    search: Search,
-    rng: np.random.Generator,
-    report: Report,
-    init: Factors | None = None,
-) -> tuple[Start, Selection]:
+    search: Search, problem: Problem, prior: Prior, plan: Plan, rng: np.random.Generator, report: Report
+) -> Start:
     """Choose λ on held-out cells, and carry a fit from the training cells over to all of them."""
-    validation = Validation(problem, prior, plan, rng, init)
+    validation = Validation(problem, prior, plan, rng, plan.init)
     selection, rungs = search(validation, report), validation.ladders
     families = list(problem.families)
     for block in plan.growth.overdispersed:
@@ -72,7 +81,7 @@ def start_by_search(
     point = _ramp(problem, prior, selection.start, rungs, selection.start_lams, plan)
     raises = np.array([ladder.lam(STEP) / ladder.lam(1) for ladder in rungs])
     validated = [_norms(selection.trials[index].point, prior)[run] for run, index in enumerate(selection.chosen)]
-    return Start(problem, prior, point, np.array(validated), raises), selection
+    return Start(problem, prior, point, np.array(validated), raises, cv_table(selection))
 
 
 def start_for_rank(problem: Problem, prior: Prior, plan: Plan, rng: np.random.Generator, report: Report) -> Start:
@@ -81,6 +90,8 @@ def start_for_rank(problem: Problem, prior: Prior, plan: Plan, rng: np.random.Ge
     It takes the middle of the range of such λ, on the log scale. If there is none, the rank is capped at a
     λ that would give more.
     """
+    if plan.init is not None:
+        raise ValueError("lam='rank' finds its own start; leave out init.")
     wanted, (problem, null) = plan.growth.most, plan.growth.null(problem)
     (ladder,) = ladders(problem, prior, null)
     room = min(wanted + SPARE, len(problem.basis) - problem.basis.shape[1], sum(problem.data.widths))

@@ -22,7 +22,7 @@ class Plan:
     ``sized`` lists the blocks whose size factors come from the data. ``folds=1`` is one split that holds out
     a tenth. With ``rescale`` a fold's λ is in proportion to its cells, as it always is for Gaussian blocks.
     ``variance_floors`` lists the blocks whose noise variance is estimated with the rest, each with the
-    variance that means saturation.
+    variance that means saturation. ``init`` is the user's start.
     """
 
     growth: Growth
@@ -35,6 +35,7 @@ class Plan:
     max_iter: int = 1000
     tol: float = 1e-5
     variance_floors: Mapping[int, float] = field(default_factory=dict)
+    init: Factors | None = None
 
     def descend(
         self,

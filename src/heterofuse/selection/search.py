@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -160,11 +159,11 @@ def search_by_family(validation: Validation, report: Report) -> Selection:
     return Selection(trials, chosen, lams, validation.folds[0].point, lams)
 
 
-def cv_table(selection: Selection, names: Sequence[str]) -> pd.DataFrame:
-    """One row for each λ tried for each of the prior's runs, which ``names`` names."""
+def cv_table(selection: Selection) -> pd.DataFrame:
+    """One row for each λ tried for each of the prior's runs, which ``block`` numbers."""
     rows = [
         {
-            "block": name,
+            "block": run,
             "lam": float(trial.lams[run]),
             "loss": float(trial.loss[run]),
             "se": float(trial.losses[:, run].std(ddof=1) / np.sqrt(len(trial.losses)))
@@ -173,7 +172,7 @@ def cv_table(selection: Selection, names: Sequence[str]) -> pd.DataFrame:
             "n_components": float(trial.groups[run]),
             "selected": bool(index == selection.chosen[run]),
         }
-        for run, name in enumerate(names)
+        for run in range(len(selection.lams))
         for index, trial in enumerate(selection.trials)
         if trial.varied[run]
     ]

@@ -1,0 +1,118 @@
+"""A result's numbers as labelled frames and series, in the data's units and the user's order."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from heterofuse.families import Family
+from heterofuse.results.result import BlockFit, FitResult
+
+
+def _by_block(fit: FitResult) -> Iterator[tuple[str, BlockFit, pd.Index]]:
+    return ((name, block, fit.alignment.blocks[name].features) for name, block in fit.blocks.items())
+
+
+def scores(fit: FitResult) -> pd.DataFrame:
+    """Samples × components: centred and orthonormal, by falling variance explained."""
+    return pd.DataFrame(fit.scores, fit.alignment.samples, fit.components, copy=True)
+
+
+def score_support(fit: FitResult) -> pd.DataFrame:
+    """Whether a sample has data in any block where a component is active."""
+    return pd.DataFrame(fit.support, fit.alignment.samples, fit.components)
+
+
+def loadings(fit: FitResult) -> dict[str, pd.DataFrame]:
+    """For each block, features × components."""
+    return {name: pd.DataFrame(block.loadings, ids, fit.components, copy=True) for name, block, ids in _by_block(fit)}
+
+
+def offsets(fit: FitResult) -> dict[str, pd.Series]:
+    """For each block, the offset of each feature."""
+    return {name: pd.Series(block.effects[:, 0], ids, copy=True) for name, block, ids in _by_block(fit)}
+
+
+def effects(fit: FitResult) -> dict[str, pd.DataFrame]:
+    """For each block, features × covariate columns."""
+    columns = fit.design.columns
+    return {name: pd.DataFrame(block.effects[:, 1:], ids, columns, copy=True) for name, block, ids in _by_block(fit)}
+
+
+def structure(fit: FitResult) -> pd.DataFrame:
+    """Blocks × components: whether any loading is not zero."""
+    return pd.DataFrame(fit.structure, fit.names, fit.components)
+
+
+def variance_explained(fit: FitResult) -> pd.DataFrame:
+    """Blocks × components: the share of the variance or, outside Gaussian blocks, of the deviance."""
+    return pd.DataFrame(fit.explained, fit.names, fit.components)
+
+
+def total_variance_explained(fit: FitResult) -> pd.Series:
+    """The share of each block that the whole model explains."""
+    return pd.Series([block.total_explained for block in fit.blocks.values()], fit.names)
+
+
+def covariate_variance_explained(fit: FitResult) -> pd.DataFrame:
+    """Blocks × covariates."""
+    terms = pd.Index(fit.design.term_of_column, name="covariate")
+    shares = np.array([block.explained[: len(terms)] for block in fit.blocks.values()])
+    return pd.DataFrame(shares.T, terms, fit.names).groupby(level=0, sort=False).sum().T
+
+
+def noise_variance(fit: FitResult) -> dict[str, pd.Series]:
+    """For each Gaussian block, the noise variance of each feature that was fitted."""
+    return {
+        name: pd.Series(block.noise_variances, ids).iloc[np.sort(fit.alignment.columns[name])].reindex(ids)
+        for name, block, ids in _by_block(fit)
+        if block.family.rescalable
+    }
+
+
+def dispersion(fit: FitResult) -> dict[str, float]:
+    """For each Gaussian block, the mean noise variance."""
+    return {
+        name: float(block.noise_variances[fit.alignment.columns[name]].mean())
+        for name, block in fit.blocks.items()
+        if block.family.rescalable
+    }
+
+
+def families(fit: FitResult) -> dict[str, Family]:
+    """Each block's family."""
+    variances = dispersion(fit)
+    return {
+        name: block.family.with_dispersion(variances[name]) if name in variances else block.family
+        for name, block in fit.blocks.items()
+    }
+
+
+def size_factors(fit: FitResult) -> dict[str, pd.Series]:
+    """For each block that has them, the size factor of each sample."""
+    return {
+        name: pd.Series(np.exp(block.log_sizes), fit.alignment.samples)
+        for name, block in fit.blocks.items()
+        if block.size_factors != "none"
+    }
+
+
+def set_aside(fit: FitResult) -> dict[str, Any]:
+    """The ``"samples"`` and each block's ``"features"`` that were left out of the fit."""
+    features = {name: fit.alignment.unused_features(name) for name in fit.blocks}
+    return {"samples": fit.alignment.unused_samples, "features": features}
+
+
+def singular_values(fit: FitResult) -> pd.Series:
+    """The length of each component's loadings over all blocks, in the units in which they were fitted."""
+    return pd.Series(np.linalg.norm(fit.point().loadings, axis=0), fit.components)
+
+
+def feature_importance(fit: FitResult) -> dict[str, pd.Series]:
+    """For each block, each feature's mean squared loading, once every component's loadings have length 1."""
+    squares = {name: (block.loadings / block.scale[:, None]) ** 2 for name, block in fit.blocks.items()}
+    lengths = sum(own.sum(axis=0) for own in squares.values()) * max(1, len(fit.components))
+    return {name: pd.Series((squares[name] / lengths).sum(axis=1), ids) for name, _, ids in _by_block(fit)}
