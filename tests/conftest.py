@@ -1,12 +1,15 @@
 import os
 from pathlib import Path
 
+import matplotlib
+import numpy as np
 import pandas as pd
 import pytest
 
 import heterofuse as hf
 from helpers import mixed_truth
 
+matplotlib.use("Agg")
 ROOT = Path(__file__).parents[1]
 
 
@@ -50,3 +53,14 @@ def object_strings():
     """Some versions of AnnData cannot write the string type of pandas 3."""
     with pd.option_context("future.infer_string", False):
         yield
+
+
+@pytest.fixture(scope="module")
+def labels(truth):
+    rng = np.random.default_rng(0)
+    columns = {
+        "group": np.where(truth.scores["C1"] > 0, "high", "_low"),
+        "dose": truth.scores["C2"] ** 3,
+        "noise": rng.normal(size=80),
+    }
+    return pd.DataFrame(columns | {"id": truth.scores.index, "flat": 1}).iloc[::-1]

@@ -3,12 +3,14 @@
 import json
 from pathlib import Path
 
+import anndata
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import special, stats
 
 import heterofuse as hf
+from heterofuse._utils.progress import Progress
 from heterofuse.families import FAMILIES
 
 ignore_fit_warnings = pytest.mark.filterwarnings("ignore::heterofuse.FitWarning")
@@ -80,3 +82,47 @@ def assert_constraints(scores, atol=1e-8):
     np.testing.assert_allclose(scores.sum(axis=-2), 0, atol=atol)
     gram = np.swapaxes(scores, -1, -2) @ scores
     np.testing.assert_allclose(gram, np.broadcast_to(np.eye(scores.shape[-1]), gram.shape), atol=atol)
+
+
+def assert_equal(first, second):
+    if isinstance(first, dict):
+        assert list(first) == list(second)
+        for key in first:
+            assert_equal(first[key], second[key])
+    elif isinstance(first, pd.DataFrame | pd.Series | pd.Index):
+        check = {pd.DataFrame: pd.testing.assert_frame_equal, pd.Series: pd.testing.assert_series_equal}
+        check.get(type(first), pd.testing.assert_index_equal)(first, second, check_exact=True)
+    else:
+        np.testing.assert_equal(first, second)
+
+
+def assert_round_trip(model, path):
+    model.save(path)
+    loaded = hf.load(path)
+    assert type(loaded) is type(model)
+    attributes = [name for name in dir(model) if name[0] != "_" == name[-1] and name not in ("fit_", "result_")]
+    for name in [*model.get_params(), *attributes]:
+        assert_equal(getattr(model, name), getattr(loaded, name))
+    assert_equal(model.predict(), loaded.predict())
+    for name, block in model.result_.alignment.blocks.items():
+        assert_equal(block.to_frame(), loaded.result_.alignment.blocks[name].to_frame())
+    assert str(loaded.summary()) == str(model.summary())
+    return loaded
+
+
+def as_anndata(frame, convert=np.asarray):
+    obs, var = (pd.DataFrame(index=pd.Index(list(ids), dtype=object)) for ids in (frame.index, frame.columns))
+    return anndata.AnnData(convert(frame.to_numpy()), obs=obs, var=var)
+
+
+def at_step(monkeypatch, step, action):
+    """Run ``action`` at this iteration of the final descent."""
+    steps = []
+
+    def report(self, stage):
+        steps.append(stage)
+        if stage == "Fitting" and steps.count("Fitting") == step:
+            action()
+
+    monkeypatch.setattr(Progress, "__call__", report)
+    return steps

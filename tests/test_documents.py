@@ -3,7 +3,6 @@
 import re
 from pathlib import Path
 
-import matplotlib
 import nbformat
 import pytest
 from nbclient import NotebookClient
@@ -11,7 +10,6 @@ from nbclient import NotebookClient
 import heterofuse as hf
 from heterofuse.cli.main import build_parser
 
-matplotlib.use("Agg")
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))

@@ -1,6 +1,5 @@
 import gzip
 
-import anndata
 import mudata
 import numpy as np
 import openpyxl
@@ -9,7 +8,7 @@ import pytest
 from scipy import sparse
 
 import heterofuse as hf
-from helpers import assert_same_fit
+from helpers import as_anndata, assert_same_fit
 from heterofuse.cli.main import main
 
 CLEAN = "id,größe,flag,n\n007,1.5,1,3\n1e3,-0.25,0,\nNA,,1,12\n"
@@ -105,11 +104,6 @@ def test_excel_parquet_and_anndata(tmp_path):
     assert list(blocks) == list("abcd")
     for frame in blocks.values():
         assert_expected(frame)
-
-
-def as_anndata(frame, convert=np.asarray):
-    obs, var = (pd.DataFrame(index=pd.Index(list(ids), dtype=object)) for ids in (frame.index, frame.columns))
-    return anndata.AnnData(convert(frame.to_numpy()), obs=obs, var=var)
 
 
 @pytest.mark.usefixtures("object_strings")

@@ -3,10 +3,16 @@ import pytest
 from scipy.optimize import minimize
 from sklearn.decomposition import PCA
 from sklearn.metrics import balanced_accuracy_score
-from test_saving import assert_round_trip
 
 import heterofuse as hf
-from helpers import assert_constraints, ignore_data_warnings, ignore_fit_warnings, log_likelihood, low_rank
+from helpers import (
+    assert_constraints,
+    assert_round_trip,
+    ignore_data_warnings,
+    ignore_fit_warnings,
+    log_likelihood,
+    low_rank,
+)
 
 pytestmark = ignore_data_warnings
 METHODS = [

@@ -2,10 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import sparse
-from test_saving import assert_round_trip
 
 import heterofuse as hf
-from helpers import assert_constraints, assert_same_fit, ignore_fit_warnings, low_rank, mixed_truth
+from helpers import assert_constraints, assert_round_trip, assert_same_fit, ignore_fit_warnings, low_rank, mixed_truth
 from heterofuse.bayes.compat import arviz, save_posterior
 
 

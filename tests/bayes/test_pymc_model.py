@@ -3,7 +3,14 @@ import pymc as pm
 import pytest
 
 import heterofuse as hf
-from helpers import FAMILY_EXAMPLES, ignore_data_warnings, ignore_fit_warnings, log_likelihood, low_rank, mixed_truth
+from helpers import (
+    FAMILY_EXAMPLES,
+    ignore_data_warnings,
+    ignore_fit_warnings,
+    log_likelihood,
+    low_rank,
+    mixed_truth,
+)
 from heterofuse.penalties import PENALTIES, SPARSITIES
 
 pytestmark = [ignore_fit_warnings, ignore_data_warnings, pytest.mark.usefixtures("no_compilation")]
@@ -159,3 +166,33 @@ def test_a_wide_block_that_some_samples_lack_keeps_a_proper_posterior():
 
     assert log_mass(1.0) < log_mass(1.12)
     assert log_mass(3.0) < log_mass(1.0) - 100
+
+
+def singular_value_penalty(model, loadings):
+    stacked = np.vstack(list(loadings.values()))
+    by_norm, by_value = (
+        model.penalty.value(size, model.lam_).sum()
+        for size in (np.linalg.norm(stacked, axis=0), np.linalg.svd(stacked)[1])
+    )
+    assert by_norm >= by_value - 1e-9
+    return by_norm
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("penalty", [hf.GDP(), hf.Lq(0.5), hf.Lq(1), hf.SCAD()], ids=str)
+@pytest.mark.parametrize(
+    ("estimator", "family"),
+    [(hf.GSCA, name) for name in FAMILY_EXAMPLES] + [(hf.LogisticPCA, "bernoulli"), (hf.LogisticPCA, "probit")],
+)
+@ignore_fit_warnings
+def test_the_mode_is_the_penalised_likelihood(estimator, family, penalty):
+    family, lam = FAMILY_EXAMPLES[family], {hf.GDP(): 12.0, hf.Lq(0.5): 4.0}.get(penalty, 2.5)
+    blocks, families = two_blocks(family), {"own": family, "other": hf.Gaussian(1.0)}
+    if estimator is hf.LogisticPCA:
+        blocks, families = {"own": low_rank(family, shape=(60, 40), strength=1.0, missing=0.1)[0]}, {"own": family}
+    smooth = penalty != hf.SCAD()
+    model = estimator(
+        families, penalty=penalty, lam=lam, scale=None, n_components=2, tol=1e-12, max_iter=3000 if smooth else 20
+    ).fit(blocks)
+    assert np.ptp(list(gaps(model, blocks, families, singular_value_penalty))) < 1e-6
+    assert not smooth or gain_of_find_map(model) < 0.05

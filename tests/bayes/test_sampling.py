@@ -15,7 +15,6 @@ from heterofuse.bayes.nuts.density import Density
 from heterofuse.cli.main import main
 from heterofuse.solver.problem import Factors
 
-matplotlib.use("Agg")
 az = arviz()
 pytestmark = pytest.mark.filterwarnings("ignore::heterofuse.SamplingWarning")
 EVERYTHING = {"theta": True, "log_likelihood": True, "posterior_predictive": True, "sample_dispersion": True}

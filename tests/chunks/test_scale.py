@@ -9,13 +9,10 @@ from distributed import Client, LocalCluster
 from scipy import sparse
 
 import heterofuse as hf
-from helpers import assert_same_fit, ignore_data_warnings, ignore_fit_warnings
-from heterofuse._utils.progress import Progress
+from helpers import assert_same_fit, at_step, ignore_data_warnings, ignore_fit_warnings
 from heterofuse.chunks import dataset, distributed
 from heterofuse.cli.main import main
-from heterofuse.estimators import checkpoint
 from heterofuse.kernels import cellwise
-from heterofuse.selection import fitting
 from heterofuse.solver.problem import Problem
 
 TIGHT = {"tol": 1e-9}
@@ -176,19 +173,6 @@ def test_the_command_line_takes_a_scheduler(blocks, client, tmp_path):
     assert_same_fit(hf.PESCA(lam=20, **TIGHT).fit({"x1": blocks["x1"]}), hf.load(tmp_path / "fit.nc"), atol=1e-5)
 
 
-def at_step(monkeypatch, step, action):
-    """Run ``action`` at this iteration of the final descent."""
-    steps = []
-
-    def report(self, stage):
-        steps.append(stage)
-        if stage == "Fitting" and steps.count("Fitting") == step:
-            action()
-
-    monkeypatch.setattr(Progress, "__call__", report)
-    return steps
-
-
 @pytest.mark.slow
 def test_the_fit_survives_the_loss_of_a_worker(arrays, client, monkeypatch):
     import os
@@ -203,45 +187,3 @@ def test_the_fit_survives_the_loss_of_a_worker(arrays, client, monkeypatch):
     assert steps.count("Fitting") > 3
     assert victim not in client.run(os.getpid).values()
     assert_same_fit(expected, model, atol=1e-5)
-
-
-def interrupt():
-    raise KeyboardInterrupt
-
-
-@pytest.mark.parametrize("estimator", [hf.PESCA, hf.GSCA])
-def test_an_interrupted_fit_resumes_without_searching_again(estimator, blocks, tmp_path, monkeypatch):
-    path, expected = tmp_path / "state.nc", estimator(**TIGHT).fit(blocks)
-    monkeypatch.setattr(checkpoint, "INTERVAL", 0)
-    at_step(monkeypatch, 5, interrupt)
-    with pytest.raises(KeyboardInterrupt):
-        estimator(checkpoint=path, **TIGHT).fit(blocks)
-    changed = blocks["x2"].copy()
-    changed.iloc[:2, 0] = 1 - changed.iloc[:2, 0]
-    for settings, data in (({"random_state": 1}, blocks), ({}, blocks | {"x2": changed})):
-        with pytest.raises(hf.DataError, match="other data or other settings"):
-            estimator(checkpoint=path, **settings).fit(data)
-    at_step(monkeypatch, 0, None)
-    monkeypatch.setattr(fitting, "Validation", None)
-    model = estimator(checkpoint=path, **TIGHT).fit(blocks)
-    assert model.objective_history_[0] == pytest.approx(expected.objective_history_[5])
-    assert model.cv_results_.equals(expected.cv_results_)
-    assert_same_fit(expected, model, atol=0.02)
-    assert not path.exists()
-
-
-@pytest.mark.parametrize(
-    ("failure", "status"), [(KeyboardInterrupt(), 130), (OSError(28, "No space left on device"), 1)]
-)
-def test_a_failed_run_leaves_the_earlier_results_as_they_were(blocks, tmp_path, monkeypatch, failure, status):
-    blocks["x1"].to_csv(tmp_path / "x1.csv")
-    command = ["fit", str(tmp_path / "x1.csv"), "--out", str(tmp_path / "out"), "-q"]
-    assert main(command) == 0
-    before = {path.name: path.read_bytes() for path in (tmp_path / "out").iterdir()}
-
-    def fail(*_):
-        raise failure
-
-    monkeypatch.setattr("heterofuse.cli.fit.write_csv", fail)
-    assert main([*command, "--lam", "5"]) == status
-    assert {path.name: path.read_bytes() for path in (tmp_path / "out").iterdir()} == before

@@ -2,10 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor
-from test_saving import assert_round_trip
 
 import heterofuse as hf
-from helpers import mixed_truth
+from helpers import assert_round_trip, mixed_truth
 from heterofuse.cli.main import main
 
 

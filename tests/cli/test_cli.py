@@ -10,7 +10,7 @@ from heterofuse.cli.main import main
 from heterofuse.cli.model_file import read_model_file
 from heterofuse.estimators.settings import Settings
 
-MODELS = sorted((Path(__file__).parents[1] / "models").glob("*.toml"))
+MODELS = sorted((Path(__file__).parents[2] / "models").glob("*.toml"))
 
 
 @pytest.fixture

@@ -1,21 +1,13 @@
-import re
-from html.parser import HTMLParser
 from itertools import pairwise
 
-import matplotlib
 import numpy as np
-import pandas as pd
 import pytest
 from matplotlib import pyplot
 from matplotlib.collections import EllipseCollection
 from scipy import stats
 
 import heterofuse as hf
-from helpers import ignore_data_warnings, ignore_fit_warnings, low_rank
-from heterofuse.cli.main import main
-
-matplotlib.use("Agg")
-NASTY = "<b>&amp; $\\frac$"
+from helpers import ignore_fit_warnings, low_rank
 
 
 @pytest.fixture(autouse=True)
@@ -27,17 +19,6 @@ def close_figures():
 @pytest.fixture(scope="module")
 def posterior(fitted):
     return fitted.sample(200, method="laplace", random_seed=0)
-
-
-@pytest.fixture(scope="module")
-def labels(truth):
-    rng = np.random.default_rng(0)
-    columns = {
-        "group": np.where(truth.scores["C1"] > 0, "high", "_low"),
-        "dose": truth.scores["C2"] ** 3,
-        "noise": rng.normal(size=80),
-    }
-    return pd.DataFrame(columns | {"id": truth.scores.index, "flat": 1}).iloc[::-1]
 
 
 def test_the_map_groups_components_and_shows_their_shares(fitted):
@@ -112,58 +93,3 @@ def test_associations_match_scipy_and_are_corrected(fitted, labels):
     assert len(hf.plots.associations(table).collections[1].get_offsets()) == (table["q_value"] < 0.05).sum()
     with pytest.raises(hf.DataError, match="match no sample"):
         hf.associations(fitted, labels.reset_index(drop=True))
-
-
-class Page(HTMLParser):
-    def __init__(self, html):
-        super().__init__()
-        self.text, self.tags, self.sources = "", [], []
-        self.feed(html)
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.append(tag)
-        self.sources += [value for key, value in attributes if key in ("src", "href")]
-
-    def handle_data(self, data):
-        self.text += data
-
-
-@ignore_data_warnings
-def test_names_stay_text_in_a_self_contained_report(blocks, labels, tmp_path):
-    model = hf.PESCA().fit(
-        {NASTY: blocks["x1"].add_prefix(NASTY).assign(**{"<script>": 1.0}), "x2": blocks["x2"].iloc[9:]}
-    )
-    labels = labels.assign(group=labels["group"] + NASTY).rename(columns={"group": NASTY})
-    hf.write_report(model, tmp_path / "r.html", labels=labels, posterior=model.sample(10, method="laplace"))
-    page = Page((tmp_path / "r.html").read_text())
-    assert not {"b", "script", "link"} & set(page.tags)
-    assert all(source.startswith("data:image/png") for source in page.sources)
-    assert all(text in page.text for text in (NASTY, "'<script>'", "Set aside", "(detected)", "Uncertainty"))
-    notebook = Page(model._repr_mimebundle_()["text/html"])
-    assert NASTY in notebook.text
-    assert notebook.tags.count("b") == 1
-    assert "sk-" in hf.PESCA()._repr_html_()
-
-
-@ignore_fit_warnings
-@pytest.mark.parametrize("model", [hf.PESCA(lam=1e6), hf.GSCA(n_components=1), hf.LinearPCA(3)], ids=repr)
-def test_every_kind_of_fit_has_a_report(model, blocks, labels, tmp_path):
-    model.fit(blocks)
-    posterior = model.sample(5, method="laplace") if hasattr(model, "sample") else None
-    hf.write_report(model, tmp_path / "r.html", labels=labels, color="dose", posterior=posterior)
-    assert re.search(rf"<h1>\w+ on 80 samples: {model.n_components_} component", (tmp_path / "r.html").read_text())
-
-
-def test_sample_adds_uncertainty_and_a_new_fit_clears_it(blocks, labels, tmp_path):
-    blocks["x1"].to_csv(tmp_path / "x1.csv")
-    labels.to_csv(tmp_path / "labels.csv")
-    out, command = tmp_path / "out", ["fit", str(tmp_path / "x1.csv"), "--out", str(tmp_path / "out"), "-q"]
-    assert main([*command, "--labels", str(tmp_path / "labels.csv"), "--color", "size"]) == 1
-    assert main([*command, "--labels", str(tmp_path / "labels.csv"), "--color", "group"]) == 0
-    assert "Uncertainty" not in (out / "report.html").read_text()
-    assert main(["sample", str(out), "--method", "laplace", "--draws", "5", "-q"]) == 0
-    assert all(title in (out / "report.html").read_text() for title in ("Uncertainty", "Associations"))
-    (out / "notes.txt").write_text("mine")
-    assert main(command) == 0
-    kept = {"fit.nc", "loadings_x1.csv", "notes.txt", "report.html", "scores.csv", "variance_explained.csv"}
-    assert {path.name for path in out.iterdir()} == kept

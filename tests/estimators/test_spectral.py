@@ -1,12 +1,10 @@
 import numpy as np
 import pytest
-from test_pymc_model import gain_of_find_map, gaps, two_blocks
-from test_saving import assert_round_trip
 
 import heterofuse as hf
 from helpers import (
-    FAMILY_EXAMPLES,
     assert_constraints,
+    assert_round_trip,
     ignore_data_warnings,
     ignore_fit_warnings,
     low_rank,
@@ -119,37 +117,6 @@ def test_an_exact_rank_warns_only_when_it_diverges():
     with pytest.warns(hf.FitWarning) as caught:
         hf.LogisticPCA(penalty=None, n_components=3, max_iter=300).fit(separable)
     assert any("diverging" in str(warning.message) for warning in caught)
-
-
-def singular_value_penalty(model, loadings):
-    stacked = np.vstack(list(loadings.values()))
-    by_norm, by_value = (
-        model.penalty.value(size, model.lam_).sum()
-        for size in (np.linalg.norm(stacked, axis=0), np.linalg.svd(stacked)[1])
-    )
-    assert by_norm >= by_value - 1e-9
-    return by_norm
-
-
-@pytest.mark.slow
-@pytest.mark.usefixtures("no_compilation")
-@pytest.mark.parametrize("penalty", EVERY_PENALTY, ids=str)
-@pytest.mark.parametrize(
-    ("estimator", "family"),
-    [(hf.GSCA, name) for name in FAMILY_EXAMPLES] + [(hf.LogisticPCA, "bernoulli"), (hf.LogisticPCA, "probit")],
-)
-@ignore_fit_warnings
-def test_the_mode_is_the_penalised_likelihood(estimator, family, penalty):
-    family, lam = FAMILY_EXAMPLES[family], {hf.GDP(): 12.0, hf.Lq(0.5): 4.0}.get(penalty, 2.5)
-    blocks, families = two_blocks(family), {"own": family, "other": hf.Gaussian(1.0)}
-    if estimator is hf.LogisticPCA:
-        blocks, families = {"own": low_rank(family, shape=(60, 40), strength=1.0, missing=0.1)[0]}, {"own": family}
-    smooth = penalty != hf.SCAD()
-    model = estimator(
-        families, penalty=penalty, lam=lam, scale=None, n_components=2, tol=1e-12, max_iter=3000 if smooth else 20
-    ).fit(blocks)
-    assert np.ptp(list(gaps(model, blocks, families, singular_value_penalty))) < 1e-6
-    assert not smooth or gain_of_find_map(model) < 0.05
 
 
 @pytest.mark.parametrize("estimator", [hf.GSCA, hf.LogisticPCA])

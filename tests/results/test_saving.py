@@ -10,35 +10,9 @@ import xarray as xr
 from scipy import sparse
 
 import heterofuse as hf
-from helpers import assert_same_fit, ignore_data_warnings
+from helpers import assert_round_trip, assert_same_fit, ignore_data_warnings
 from heterofuse.results import netcdf
 from heterofuse.results.storage import FORMAT_VERSION
-
-
-def assert_equal(first, second):
-    if isinstance(first, dict):
-        assert list(first) == list(second)
-        for key in first:
-            assert_equal(first[key], second[key])
-    elif isinstance(first, pd.DataFrame | pd.Series | pd.Index):
-        check = {pd.DataFrame: pd.testing.assert_frame_equal, pd.Series: pd.testing.assert_series_equal}
-        check.get(type(first), pd.testing.assert_index_equal)(first, second, check_exact=True)
-    else:
-        np.testing.assert_equal(first, second)
-
-
-def assert_round_trip(model, path):
-    model.save(path)
-    loaded = hf.load(path)
-    assert type(loaded) is type(model)
-    attributes = [name for name in dir(model) if name[0] != "_" == name[-1] and name not in ("fit_", "result_")]
-    for name in [*model.get_params(), *attributes]:
-        assert_equal(getattr(model, name), getattr(loaded, name))
-    assert_equal(model.predict(), loaded.predict())
-    for name, block in model.result_.alignment.blocks.items():
-        assert_equal(block.to_frame(), loaded.result_.alignment.blocks[name].to_frame())
-    assert str(loaded.summary()) == str(model.summary())
-    return loaded
 
 
 @ignore_data_warnings
@@ -119,7 +93,7 @@ def test_a_failed_save_keeps_the_earlier_file(fitted, blocks, tmp_path, monkeypa
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 def test_a_file_of_every_format_version_still_opens(version):
-    path = Path(__file__).parent / "saved" / f"version-{version}.nc"
+    path = Path(__file__).parents[1] / "saved" / f"version-{version}.nc"
     model = hf.load(path)
     for name, expected in json.loads(path.with_suffix(".json").read_text()).items():
         np.testing.assert_allclose(model.predict(samples=slice(3))[name], expected, atol=1e-9)

@@ -1,0 +1,46 @@
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+
+import heterofuse as hf
+from helpers import mixed_truth
+from heterofuse.comparison.run_mofapy2 import run_mofapy2
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_mofax_opens_and_plots_an_exported_fit(fitted, blocks, tmp_path):
+    import mofax
+
+    labels = pd.DataFrame({"site": ["north", "süd"] * 40, "age": np.arange(80)}, fitted.scores_.index)
+    hf.to_mofa(fitted, tmp_path / "m.hdf5", labels=labels)
+    model = mofax.mofa_model(str(tmp_path / "m.hdf5"))
+    assert (model.shape, model.views, model.likelihoods) == (
+        (80, 190),
+        ["x1", "x2", "x3"],
+        ["gaussian", "bernoulli", "poisson"],
+    )
+    product = model.get_factors() @ model.get_weights(views="x2").T
+    np.testing.assert_allclose(product, fitted.scores_ @ fitted.loadings_["x2"].T, atol=1e-10)
+    r2 = model.get_r2().pivot(index="View", columns="Factor", values="R2")
+    np.testing.assert_allclose(r2, 100 * fitted.variance_explained_)
+    assert model.samples_metadata["age"].tolist() == list(range(80))
+    assert mofax.plot_r2(model) is not None
+    assert mofax.plot_factors_scatter(model, color="site") is not None
+    assert mofax.plot_weights(model) is not None
+    model.close()
+    matplotlib.pyplot.close("all")
+    np.testing.assert_array_equal(hf.read_mofa(tmp_path / "m.hdf5").structure_, fitted.structure_)
+
+
+def test_a_model_that_mofapy2_saved_is_read(tmp_path):
+    truth = mixed_truth(mix="GGG")
+    entry = run_mofapy2([frame.to_numpy() for frame in truth.blocks.values()], ["gaussian"] * 3, 4, 0, "fast")
+    entry.save(str(tmp_path / "m.hdf5"))
+    model = hf.read_mofa(tmp_path / "m.hdf5")
+    assert [len(frame) for frame in model.loadings_.values()] == [60, 90, 40]
+    assert (hf.agreement(truth.scores, model.scores_.set_axis(truth.scores.index))["span"] > 0.97).all()
+    assert model.variance_explained_.sum(axis=1).between(0.5, 1.05).all()
+    (tmp_path / "m.hdf5").write_text("not a model")
+    with pytest.raises(hf.DataError, match="not a MOFA2 model"):
+        hf.read_mofa(tmp_path / "m.hdf5")
