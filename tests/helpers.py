@@ -20,6 +20,7 @@ FAMILY_EXAMPLES = {name: kind() for name, kind in FAMILIES.items()} | {
     "gaussian": hf.Gaussian(1.7),
     "binomial": hf.Binomial(5),
     "negative_binomial": hf.NegativeBinomial(0.4),
+    "beta": FAMILIES["beta"](0.1),
 }
 
 
@@ -64,6 +65,10 @@ def log_likelihood(family, x, theta):
             return stats.poisson.logpmf(x, np.exp(theta))
         case "negative_binomial":
             return stats.nbinom.logpmf(x, 1 / family.dispersion, 1 / (1 + family.dispersion * np.exp(theta)))
+        case "beta":
+            return stats.beta.logpdf(
+                x, special.expit(theta) / family.dispersion, special.expit(-theta) / family.dispersion
+            )
     raise NotImplementedError(f"Give the tests an independent likelihood for {family.name}.")
 
 
