@@ -26,7 +26,7 @@ def public_objects():
 def parameters(function):
     """The name, kind and default of each."""
     return [
-        [p.name, p.kind.name, None if p.default is p.empty else re.sub(" at 0x.*>", ">", repr(p.default))]
+        [p.name, p.kind.name, None if p.default is p.empty else re.sub(" (at 0x|from).*>", ">", repr(p.default))]
         for p in inspect.signature(function).parameters.values()
     ]
 

@@ -12,6 +12,7 @@ from heterofuse.blocks.column_types import split_by_type
 from heterofuse.comparison.balanced_error import balanced_error_cv, balanced_error_rate
 from heterofuse.comparison.methods import compare
 from heterofuse.comparison.metrics import mean_hellinger_distance, modified_rv, relative_squared_error
+from heterofuse.comparison.mofa_model import read_mofa
 from heterofuse.comparison.recovery import structure_recovery, theta_error
 from heterofuse.comparison.run_mofapy2 import MOFA
 from heterofuse.errors import DataError, DataWarning, FitWarning, HeterofuseWarning, SamplingWarning
@@ -22,9 +23,9 @@ from heterofuse.estimators.loading import load
 from heterofuse.estimators.logistic_pca import LogisticPCA
 from heterofuse.estimators.pesca import PESCA
 from heterofuse.estimators.projection_logistic_pca import ProjectionLogisticPCA
-from heterofuse.export.mofa import read_mofa, to_mofa
+from heterofuse.export.mofa import to_mofa
 from heterofuse.export.to_mudata import to_mudata
-from heterofuse.families import Bernoulli, Binomial, Gaussian, NegativeBinomial, Poisson, Probit
+from heterofuse.families import Bernoulli, Beta, Binomial, Gaussian, NegativeBinomial, Poisson, Probit
 from heterofuse.penalties import GDP, SCAD, Lq
 from heterofuse.readers.dispatch import read_blocks, read_table
 from heterofuse.readers.long_table import from_long
@@ -38,6 +39,7 @@ __all__ = [
     "PESCA",
     "SCAD",
     "Bernoulli",
+    "Beta",
     "Binomial",
     "DataError",
     "DataWarning",

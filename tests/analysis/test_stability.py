@@ -20,3 +20,12 @@ def test_stability_tells_real_components_from_forced_ones(fitted, blocks):
     forced = hf.stability(hf.LinearPCA(8).fit(blocks["x1"]), 4, fraction=0.6)["correlation"]
     assert forced.iloc[:2].min() > 0.95 > 0.8 > forced.iloc[4:].mean()
     pd.testing.assert_frame_equal(table, hf.stability(fitted, 4, n_jobs=2), atol=1e-3)
+
+
+def test_size_factors_in_an_array_follow_their_rows(blocks):
+    sizes = pd.Series(np.linspace(0.5, 2, 80), blocks["x3"].index)
+    tables = (
+        hf.stability(hf.PESCA(size_factors={"x3": given}, lam=10.0).fit(blocks), 1)
+        for given in (sizes, sizes.to_numpy())
+    )
+    pd.testing.assert_frame_equal(*tables)

@@ -96,7 +96,7 @@ def pymc_point(model, density, position):
     point = {"raw_scores": np.sqrt(len(draw.point.scores)) * draw.point.scores}
     for part in target.parts():
         point |= {f"free_offsets_{part.key}": effects[part.run, 0], f"free_effects_{part.key}": effects[part.run, 1:]}
-        if part.fitted.gaussian:
+        if part.fitted.family.rescalable:
             point[f"log_noise_{part.key}"] = np.log(draw.noise[part.index_])
     for run, part in zip(target.prior.runs, target.parts(), strict=False):
         free, loadings = (matrix[run][:, target.active(run)] for matrix in (target.free, draw.point.loadings))

@@ -108,7 +108,8 @@ def test_pointwise_log_likelihood_matches_scipy(study, result):
             cells = log_likelihood(hf.Gaussian(1), (x - theta) / np.sqrt(variances), 0) - np.log(variances) / 2
         else:
             cells = log_likelihood(model.families_[name], x, theta)
-        expected.append(cells[~np.isnan(x)])
+        by_name = np.argsort(model.scores_.index)
+        expected.append(cells[by_name][~np.isnan(x[by_name])])
     np.testing.assert_allclose(result.log_likelihood["data"][1, 7], np.concatenate(expected), atol=1e-8)
 
 
@@ -242,3 +243,26 @@ def test_the_command_samples_a_saved_fit(study, tmp_path, capsys):
         np.testing.assert_allclose(
             pd.read_csv(tmp_path / f"{name}_intervals.csv")["upper"], hf.intervals(direct, quantity)["upper"]
         )
+
+
+@pytest.mark.parametrize("component", [0, 1])
+def test_every_component_is_diagnosed(component):
+    scores = np.random.default_rng(0).normal(size=(2, 30, 760, 2))
+    scores[0, :, :, component] += 3
+    calm = xr.Dataset({"diverging": (("chain", "draw"), np.zeros((2, 30), bool))})
+    assert (
+        diagnose(xr.Dataset({"scores": (("chain", "draw", "sample", "component"), scores)}), calm)[0]["max_rhat"] > 1.6
+    )
+
+
+def test_the_order_of_cells_does_not_depend_on_that_of_the_input(study):
+    turned = hf.PESCA().fit({name: frame.iloc[::-1, ::-1] for name, frame in reversed(study[1].items())})
+    first, second = (
+        model.sample(2, method="laplace", random_seed=0, log_likelihood=True) for model in (study[2], turned)
+    )
+    np.testing.assert_allclose(first.log_likelihood["data"], second.log_likelihood["data"], atol=1e-8)
+    places = second.constant_data
+    assert (places["block"][places["cell_block"][0]], second.posterior["sample"][places["cell_sample"][0]]) == (
+        "x1",
+        "s11",
+    )

@@ -1,6 +1,10 @@
+import anndata
+import dask
+import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from scipy import sparse
 
 import heterofuse as hf
@@ -165,5 +169,28 @@ def test_tiny_tables_fit(estimator, shape, family):
 def test_noise_free_data_is_fitted_exactly():
     theta = low_rank(hf.Gaussian(), rank=3)[1]
     model = hf.PESCA().fit(theta)
-    assert model.variance_explained_.iloc[0, :3].sum() == pytest.approx(1, abs=1e-5)
+    assert model.n_components_ == 3
     np.testing.assert_allclose(model.predict()["X"], theta, atol=1e-2)
+
+
+CONTAINERS = {
+    "array": lambda masked: masked,
+    "whole numbers": lambda masked: masked.astype(int),
+    "rows": list,
+    "tuple": lambda masked: (masked, range(50), range(30)),
+    "frame": pd.DataFrame,
+    "xarray": xr.DataArray,
+    "anndata": anndata.AnnData,
+    "anndata view": lambda masked: anndata.AnnData(masked)[:, :],
+    "dask": lambda masked: da.from_array(masked, 20),
+    "dask that hides its mask": lambda masked: da.from_delayed(dask.delayed(masked), masked.shape, float),
+}
+
+
+@pytest.mark.parametrize("wrap", CONTAINERS.values(), ids=CONTAINERS)
+def test_a_masked_cell_is_missing_in_every_container(wrap, tmp_path):
+    x = np.round(10 * low_rank(hf.Gaussian(), missing=0.1)[0].to_numpy())
+    model = hf.PESCA(lam=10.0).fit({"X": wrap(np.ma.masked_equal(np.nan_to_num(x, nan=-999), -999))})
+    np.testing.assert_allclose(model.predict()["X"], hf.PESCA(lam=10.0).fit(x).predict()["X"])
+    model.save(tmp_path / "fit.nc")
+    np.testing.assert_array_equal(hf.load(tmp_path / "fit.nc").result_.alignment.blocks["X"].values, x)

@@ -1,5 +1,10 @@
+import re
+from pathlib import Path
+
+import numpy as np
 import pytest
 
+from helpers import mixed_truth
 from heterofuse.cli.main import main
 
 
@@ -15,7 +20,7 @@ def test_sample_adds_uncertainty_and_a_new_fit_clears_it(blocks, labels, tmp_pat
     (out / "notes.txt").write_text("mine")
     assert main(command) == 0
     kept = {"fit.nc", "loadings_x1.csv", "notes.txt", "report.html", "scores.csv", "variance_explained.csv"}
-    assert {path.name for path in out.iterdir()} == kept
+    assert {path.name for path in out.iterdir()} == kept | {".heterofuse.json"}
 
 
 @pytest.mark.parametrize(
@@ -33,3 +38,58 @@ def test_a_failed_run_leaves_the_earlier_results_as_they_were(blocks, tmp_path, 
     monkeypatch.setattr("heterofuse.cli.fit.write_csv", fail)
     assert main([*command, "--lam", "5"]) == status
     assert {path.name: path.read_bytes() for path in (tmp_path / "out").iterdir()} == before
+
+
+COMMANDS = {
+    "demo": "demo --out out",
+    "fit": "fit x1.csv --labels labels.csv --mofa --out out",
+    "compare": "compare x1.csv --methods pca:1 --out out",
+    "sample": "sample out --method laplace --draws 2 --missing",
+}
+
+
+@pytest.fixture
+def results(blocks, labels, tmp_path, monkeypatch):
+    """A folder that every command has written to, and a way to run one."""
+    monkeypatch.chdir(tmp_path)
+    for module in ("fit", "sample"):
+        monkeypatch.setattr(
+            f"heterofuse.cli.{module}.write_report", lambda model, path, **_: path.write_text("<footer>heterofuse")
+        )
+    monkeypatch.setattr("heterofuse.cli.fit.simulate_pesca", lambda **_: mixed_truth())
+    blocks["x1"].mask(np.eye(80, 60, dtype=bool)).to_csv("x1.csv")
+    labels.to_csv("labels.csv")
+    for command in ("fit", "sample", "compare"):
+        assert main(COMMANDS[command].split()) == 0
+    return Path("out")
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+@pytest.mark.parametrize("recorded", [True, False], ids=["changed", "never written"])
+def test_no_command_deletes_or_overwrites_a_file_that_it_did_not_write(results, command, recorded, capsys):
+    names = sorted(
+        path.name
+        for path in results.glob("[!.]*")
+        if command != "sample" or path.name not in ("fit.nc", "report_labels.csv")
+    )
+    assert len(names) > 10
+    if not recorded:
+        (results / ".heterofuse.json").unlink()
+    for name in names:
+        (results / name).write_text("mine")
+    # Each refusal names a file, which is then moved away, until the command runs.
+    while main(COMMANDS[command].split()):
+        assert all((results / name).read_text() == "mine" for name in names)
+        (blocking,) = re.findall(r"error: out/(\S+) .* would be overwritten", capsys.readouterr().err)
+        (results / blocking).unlink()
+        names.remove(blocking)
+    assert names
+    assert all((results / name).read_text() == "mine" for name in names)
+
+
+def test_a_folder_from_a_version_that_kept_no_record_can_be_written_again(results, capsys):
+    (results / ".heterofuse.json").unlink()
+    assert main(["fit", "x1.csv", "--out", "out"]) == 0
+    assert "posterior.nc seems to belong to an earlier fit" in capsys.readouterr().err
+    assert (results / "posterior.nc").exists()
+    assert [main(COMMANDS[command].split()) for command in ("fit", "sample", "compare")] == [0, 0, 0]

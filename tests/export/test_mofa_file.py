@@ -1,3 +1,4 @@
+import h5py
 import matplotlib
 import numpy as np
 import pandas as pd
@@ -44,3 +45,30 @@ def test_a_model_that_mofapy2_saved_is_read(tmp_path):
     (tmp_path / "m.hdf5").write_text("not a model")
     with pytest.raises(hf.DataError, match="not a MOFA2 model"):
         hf.read_mofa(tmp_path / "m.hdf5")
+
+
+def test_with_covariates_the_file_s_data_factors_and_shares_agree(blocks, tmp_path):
+    batch = pd.Series(np.resize([0, 1], 80), blocks["x1"].index, name="batch")
+    shifted = blocks["x1"] + np.outer(batch, np.random.default_rng(0).normal(0, 10, 60))
+    hf.to_mofa(hf.PESCA().fit({"x1": shifted}, covariates=batch), tmp_path / "m.hdf5")
+    with h5py.File(tmp_path / "m.hdf5") as file:
+        data, z, w = (file[path][:] for path in ("data/x1/group1", "expectations/Z/group1", "expectations/W/x1"))
+        share = 100 * (1 - np.sum((data - z.T @ w) ** 2) / np.sum(data**2))
+        assert file["variance_explained/r2_total/group1"][0] == pytest.approx(share)
+        assert file["variance_explained/r2_per_factor/group1"][0].sum() == pytest.approx(share, abs=0.5)
+    assert 50 < share < 85
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_names_that_mofa_s_readers_cannot_take_are_changed_with_a_warning(blocks, tmp_path):
+    import mofax
+
+    table = blocks["x1"].rename(columns={"x1_01": "TNF-α", "x1_02": "TNF-alpha", "x1_03": "größe"}, index={"s01": "é"})
+    labels = pd.DataFrame({"group": np.resize(["a", "b"], 80), "sample": range(80), "covariates": 1.0}, table.index)
+    with pytest.warns(hf.DataWarning) as caught:
+        hf.to_mofa(hf.LinearPCA().fit({"größe": table}), tmp_path / "m.hdf5", labels=labels)
+    assert "'TNF-α' is 'TNF-alpha_2'" in " ".join(str(warning.message) for warning in caught)
+    model = mofax.mofa_model(str(tmp_path / "m.hdf5"))
+    assert len(set(model.get_weights(df=True).index)) == 60
+    assert {"group_2", "sample_2", "covariates_2"} <= set(model.samples_metadata)
+    model.close()

@@ -70,3 +70,23 @@ def test_real_counts_converge_and_beat_the_column_means(real_data, name):
             for m in (predicted.loc[blocks[key].index, varies].to_numpy(), means)
         )
         assert ours < null
+
+
+def test_a_given_dispersion_is_used_and_leaves_the_size_factors_automatic(deep):
+    counts = deep[0].iloc[:60, :60]
+    for model in (
+        hf.PESCA(hf.NegativeBinomial(2.0)),
+        hf.PESCA("negative_binomial", dispersion=2),
+        hf.PESCA(dispersion={"X": 2}),
+    ):
+        model.set_params(lam=30.0).fit(counts)
+        assert set(model.families_["X"].dispersion) == {2}
+        assert list(model.size_factors_) == ["X"]
+    with pytest.warns(hf.DataWarning, match="dispersion=2 .* is not used"):
+        hf.PESCA("poisson", dispersion=2, lam=1e4).fit(counts)
+
+
+def test_one_dispersion_is_for_the_gaussian_blocks_if_there_are_any(blocks):
+    model = hf.PESCA({"x3": "negative_binomial"}, dispersion=2.0, lam=10.0).fit(blocks)
+    assert model.dispersion_["x1"] == pytest.approx(2)
+    assert model.families_["x3"].dispersion.max() < 1

@@ -1,4 +1,5 @@
 import gzip
+import sys
 
 import mudata
 import numpy as np
@@ -173,3 +174,28 @@ def test_a_table_of_labels_keeps_its_text(tmp_path):
 def test_a_row_of_totals_is_pointed_out(tmp_path):
     with pytest.warns(hf.DataWarning, match="line 5: 'Total' is read as data"):
         read(tmp_path, CLEAN + "Total,1.25,2,15\n")
+
+
+@pytest.mark.usefixtures("object_strings")
+@pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::UserWarning")
+def test_anndata_and_mudata_in_zarr_stores_are_read(tmp_path):
+    as_anndata(EXPECTED).write_zarr(tmp_path / "a.zarr")
+    mudata.MuData({"b": as_anndata(EXPECTED)}).write_zarr(tmp_path / "m.zarr")
+    blocks = hf.read_blocks([tmp_path / "a.zarr", tmp_path / "m.zarr"])
+    assert list(blocks) == ["a", "b"]
+    for frame in blocks.values():
+        assert_expected(frame)
+
+
+def test_a_package_that_fails_to_import_is_named_and_the_file_is_not_blamed(tmp_path, monkeypatch):
+    (tmp_path / "mudata.py").write_text("raise TypeError('non-default argument')")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "mudata")
+    with pytest.raises(ImportError, match="needs mudata, which is installed but cannot be imported"):
+        read(tmp_path, CLEAN, "t.h5mu")
+
+
+@pytest.mark.parametrize("option", ["layer", "sheet"])
+def test_an_option_that_applies_to_no_file_is_named(tmp_path, option):
+    with pytest.warns(hf.DataWarning, match=f"{option}='x' .*is not used"):
+        read(tmp_path, CLEAN, **{option: "x"})

@@ -91,7 +91,7 @@ def test_objective_is_the_penalised_likelihood_and_the_fit_is_stationary(family)
             np.where(x.isna(), 0, log_likelihood(family, x.to_numpy(), offsets + scores @ loadings.T))
         )
 
-    assert model.n_components_ >= 1
+    assert model.n_components_ >= 2
     assert model.objective_ == pytest.approx(objective(offsets, scores, loadings), rel=1e-10)
     for rng in np.random.default_rng(0).spawn(10):
         moved = [part + 1e-3 * rng.normal(size=part.shape) for part in (offsets, scores, loadings)]
@@ -140,3 +140,15 @@ def test_the_curvature_at_a_wild_trial_step_is_forgotten():
     assert descent.curvature.by_feature.max() > 1e15
     expected = solve(problem, target.prior, start, max_iter=300, tol=1e-7).history[-1]
     assert run(descent, max_iter=300, tol=1e-7).history[-1] == pytest.approx(expected, abs=1)
+
+
+@pytest.mark.parametrize(("estimator", "shift"), [(hf.GSCA, -15), (hf.PESCA, 70), (hf.GSCA, 70)])
+@pytest.mark.parametrize("accelerate", [False, True])
+def test_a_stall_far_from_the_mode_is_not_convergence(estimator, shift, accelerate):
+    counts, settings = low_rank(hf.Poisson(), shape=(40, 30))[0], {"lam": 3.0, "n_components": 2}
+    good = estimator("poisson", **settings).fit(counts)
+    init = {"scores": good.scores_, "loadings": good.loadings_, "offsets": {"X": good.offsets_["X"] + shift}}
+    model = estimator("poisson", accelerate=accelerate, **settings).fit(counts, init=init)
+    assert (np.diff(model.objective_history_) <= 0).all()
+    assert model.converged_
+    assert model.objective_ == pytest.approx(good.objective_, rel=0.01)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -76,6 +77,10 @@ def stability(
     check_number("repeats", repeats, 1, whole=True)
     check_number("fraction", fraction, 0.05, 1)
     samples, template = fit.alignment.samples[fit.alignment.order], clone(model)
+    if given := {name: model.size_factors_[name] for name, own in fit.blocks.items() if own.size_factors == "given"}:
+        # As series they follow the rows into each subsample, which an array would not.
+        others = template.size_factors if isinstance(template.size_factors, Mapping) else {}
+        template.set_params(size_factors={**others, **given})
     covariates = (
         pd.DataFrame(fit.design.values, fit.alignment.samples, fit.design.columns) if fit.design.terms else None
     )

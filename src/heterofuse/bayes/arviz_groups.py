@@ -91,9 +91,15 @@ class Recorder:
         }
 
     def _cells(self, part: Part, missing: bool) -> tuple[Array, ...]:
-        """The rows and columns of the observed or the missing cells of a block's fitted features."""
-        data = self.data[part.name]
-        return np.nonzero((np.isnan(data) == missing) & np.isin(np.arange(data.shape[1]), part.columns))
+        """The rows and columns of the observed or the missing cells of a block's fitted features.
+
+        Observed cells are in order of name, so that ArviZ pairs those of two fits whatever the order of their input.
+        """
+        data, order = self.data[part.name], self.target.fit.alignment.order
+        if missing:
+            return np.nonzero(np.isnan(data) & np.isin(np.arange(data.shape[1]), part.columns))
+        rows, columns = np.nonzero(~np.isnan(data[np.ix_(order, part.columns)]))
+        return order[rows], part.columns[columns]
 
     def record(self, draw: Draw) -> None:
         """Store the next draw."""
@@ -115,7 +121,7 @@ class Recorder:
                 pointwise[part.name] = self._by_cell(fit, part, noise, values)
         values["variance_explained"] = shares
         if self.request.log_likelihood:
-            values["data"] = np.concatenate([pointwise[name] for name in fit.blocks])
+            values["data"] = np.concatenate([pointwise[part.name] for part in self.parts])
         for name, array in self.arrays.items():
             array[self.count] = values[name]
         self.count += 1
@@ -180,9 +186,9 @@ class Recorder:
                 constants[f"sample_of_{part.key}"] = (f"cell_{part.key}", samples[rows])
                 constants[f"feature_of_{part.key}"] = (f"cell_{part.key}", features[part.key][columns])
         if request.log_likelihood:
-            cells = [self._cells(self._part(name), missing=False) for name in fit.blocks]
+            cells = [self._cells(part, missing=False) for part in self.parts]
             rows, columns = (np.concatenate(axis) for axis in zip(*cells, strict=True))
-            blocks = np.repeat(np.arange(len(cells)), [len(own[0]) for own in cells])
+            blocks = np.repeat(fit.names.get_indexer(fit.alignment.names), [len(own[0]) for own in cells])
             constants |= {
                 "cell_block": ("cell", blocks),
                 "cell_sample": ("cell", rows),

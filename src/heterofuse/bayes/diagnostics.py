@@ -87,5 +87,9 @@ def _quantities(posterior: xr.Dataset) -> np.ndarray:
                 else ~(np.ptp(values, axis=(0, 1)) > 0)
             )
             varying = np.flatnonzero(~fixed)
-            columns.append(values[:, :, varying[:: 1 + len(varying) * len(names) // MOST_CHECKED]])
+            # The last axis is the component's, where there is one, and each gets its share of the checks.
+            n_groups = posterior[name].shape[-1] if posterior[name].ndim > 3 else 1
+            for group in range(n_groups):
+                own = varying[varying % n_groups == group]
+                columns.append(values[:, :, own[:: 1 + len(varying) * len(names) // MOST_CHECKED]])
     return np.concatenate(columns, axis=2, dtype=float)

@@ -14,7 +14,7 @@ from heterofuse._utils.aliases import Array
 from heterofuse._utils.ids import label
 from heterofuse._utils.limits import check_dense_size
 from heterofuse.blocks.column_types import Levels, frame_to_numbers
-from heterofuse.chunks.dataset import Dataset, Table, is_dask, make_dataset
+from heterofuse.chunks.dataset import Dataset, Table, is_dask, make_dataset, unmasked
 from heterofuse.errors import DataError
 
 COPY_CELLS = 2**24  # smaller input is copied, so that later changes to it cannot reach the fit
@@ -41,7 +41,7 @@ class Block:
     def to_frame(self) -> pd.DataFrame:
         """The whole block, dense."""
         check_dense_size(f"Block {self.name!r}", self.values.shape)
-        values = self.values.compute() if is_dask(self.values) else self.values
+        values = unmasked(self.values.compute()) if is_dask(self.values) else self.values
         return pd.DataFrame(
             (values.toarray() if sparse.issparse(values) else values).astype(float), self.samples, self.features
         )
@@ -54,6 +54,9 @@ def as_block(name: str, table: Any, levels: Levels | None = None, layer: str | N
     if isinstance(table, pd.Series):
         table = table.to_frame(name if table.name is None else table.name)
     values, samples, features = _parts(name, table, layer)
+    values = unmasked(values)
+    if is_dask(values) and isinstance(values._meta, np.ma.MaskedArray):
+        values = values.map_blocks(unmasked, meta=np.empty((0,) * values.ndim))
     if len(values.shape) != 2:
         raise DataError(f"Block {name!r} has shape {values.shape}; it must be a table of samples × features.")
     if np.isnan(values.shape).any():
@@ -84,19 +87,21 @@ def _parts(name: str, table: Any, layer: str | None) -> tuple[Any, pd.Index | No
         return _anndata_values(name, table, layer), table.obs_names, table.var_names
     if hasattr(table, "dims") and hasattr(table, "indexes") and len(table.dims) == 2:
         return table.data, *(table.indexes.get(dim) for dim in table.dims)
-    if sparse.issparse(table) or is_dask(table):
+    if sparse.issparse(table) or is_dask(table) or isinstance(table, np.ma.MaskedArray):
         return table, None, None
-    if isinstance(table, np.ma.MaskedArray):
-        return np.ma.filled(table.astype(float), np.nan), None, None
     if isinstance(table, str | Mapping) or hasattr(table, "__fspath__"):
         raise DataError(f"Block {name!r} is a {type(table).__name__}, not a table. Read files with hf.read_blocks().")
     try:
-        return np.asarray(table), None, None
+        has_masks = isinstance(table, list | tuple) and any(np.ma.isMaskedArray(row) for row in table)
+        return (np.ma.array if has_masks else np.asarray)(table), None, None
     except ValueError as error:
         raise DataError(f"Block {name!r} is not rectangular: give every row the same length.") from error
 
 
 def _anndata_values(name: str, adata: Any, layer: str | None) -> Any:
+    whole = getattr(adata, "_adata_ref", None)
+    if whole is not None and np.ma.isMaskedArray(whole.X if layer is None else whole.layers.get(layer)):
+        adata = adata.copy()  # a view drops the mask
     layers = [key for key in adata.layers if key is not None]
     values = adata.X if layer is None else adata.layers[layer] if layer in layers else None
     if values is None:
@@ -104,7 +109,7 @@ def _anndata_values(name: str, adata: Any, layer: str | None) -> Any:
         raise DataError(f"Block {name!r} has no {wanted}. Its layers are {layers}; choose with layer={{block: name}}.")
     if hasattr(values, "to_memory"):
         return values.to_memory()
-    return values if sparse.issparse(values) or is_dask(values) else np.asarray(values)
+    return values if sparse.issparse(values) or is_dask(values) else np.asarray(unmasked(values))
 
 
 def _checked_ids(name: str, kind: str, ids: Any, length: int) -> pd.Index:

@@ -258,6 +258,14 @@ def _dense_rows(partition: Partition, blocks: Sequence[int]) -> Array:
     )
 
 
+def unmasked(values: Any) -> Any:
+    """A matrix with NaN in place of its masked cells, if it has a mask."""
+    if not isinstance(values, np.ma.MaskedArray):
+        return values
+    wide_enough = object if values.dtype.kind in "OUS" else np.result_type(values, float)
+    return np.asarray(np.ma.filled(values.astype(wide_enough), np.nan))
+
+
 def is_dask(values: Any) -> bool:
     """Whether this is a Dask array, without importing Dask."""
     return hasattr(values, "dask") and hasattr(values, "chunks")

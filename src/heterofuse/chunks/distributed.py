@@ -17,7 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from heterofuse._utils.aliases import Array
-from heterofuse.chunks.dataset import SMALL_CELLS, Chunk, Dataset, Partition, Result, Table, chunk_rows
+from heterofuse.chunks.dataset import SMALL_CELLS, Chunk, Dataset, Partition, Result, Table, chunk_rows, unmasked
 
 PARTITION_CELLS = 2**24  # building a partition takes a few times its size
 
@@ -119,8 +119,8 @@ def _computed(values: Any) -> Any:
 
 
 def _readable(values: Any) -> Any:
-    """Dask's chunks can be sparse in any format."""
-    return sparse.csr_array(values.tocoo()) if sparse.issparse(values) else values
+    """Dask's chunks can be sparse in any format, or masked."""
+    return sparse.csr_array(values.tocoo()) if sparse.issparse(values) else unmasked(values)
 
 
 def _piece(table: Table, span: slice) -> tuple[Any, Table]:

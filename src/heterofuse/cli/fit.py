@@ -3,32 +3,30 @@
 from __future__ import annotations
 
 import argparse
-from pathlib import Path
 
 import pandas as pd
 
 from heterofuse.analysis.associations import associations
 from heterofuse.blocks.inputs import as_blocks, union_of_samples
-from heterofuse.cli.labels import read_labels
+from heterofuse.cli.job import apply_model_options, read_job, warn_of_idle_settings
+from heterofuse.cli.labels import checked_labels
 from heterofuse.cli.model_file import Job
-from heterofuse.cli.options import apply_model_options, read_job
+from heterofuse.cli.options import decline
 from heterofuse.cli.scheduler import on_cluster
 from heterofuse.comparison.recovery import structure_recovery, theta_error
-from heterofuse.errors import DataError
 from heterofuse.estimators.base import Model
-from heterofuse.estimators.loading import load
 from heterofuse.export.mofa import to_mofa
+from heterofuse.export.output_folder import OutputFolder
 from heterofuse.export.report import write_report
 from heterofuse.export.result_files import (
     ASSOCIATIONS,
+    COMPARISON_FILES,
     FIT,
     LABELS,
     MOFA_FILE,
-    POSTERIOR_FILES,
     REPORT,
+    fit_file_names,
     fit_tables,
-    make_folder,
-    staged,
     write_csv,
 )
 from heterofuse.simulation.multiblock import simulate_pesca
@@ -41,9 +39,9 @@ def fit(arguments: argparse.Namespace) -> None:
     job = read_job(arguments)
     apply_model_options(job, arguments)
     job.blocks = as_blocks(job.blocks)
-    job.labels = read_labels(arguments, job.labels, union_of_samples(job.blocks))
+    job.labels = checked_labels(job.labels, arguments.color, union_of_samples(job.blocks))
     with on_cluster(arguments.scheduler, job.blocks) as job.blocks:
-        _run(job, arguments)
+        warn_of_idle_settings(_run(job, arguments), arguments)
 
 
 def demo(arguments: argparse.Namespace) -> None:
@@ -52,27 +50,33 @@ def demo(arguments: argparse.Namespace) -> None:
     _run(Job(truth.blocks, truth=truth), arguments)
 
 
-def _run(job: Job, arguments: argparse.Namespace) -> None:
+def _run(job: Job, arguments: argparse.Namespace) -> Model:
     model, out = job.model(), arguments.out
     if arguments.quiet and "progress" in model.get_params():
         model.set_params(progress=False)
-    make_folder(out)
+    folder = OutputFolder(out)
+    folder.claim(
+        fit_file_names(job.blocks) + [LABELS, ASSOCIATIONS] * (job.labels is not None) + [MOFA_FILE] * arguments.mofa
+    )
     model.fit(job.blocks, covariates=job.covariates)
     columns = ["true rank", "found rank", "RV"]
     recovery = structure_recovery(job.truth, model).set_axis(columns, axis=1) if job.truth else None
-    _write(model, job, recovery, arguments)
+    _write(folder, model, job, recovery, arguments)
     if arguments.quiet:
-        return
+        return model
     print(model.summary().text(notes=False, most=MOST_PRINTED))
     if job.truth and recovery is not None:
         print("\nThe true structure beside the one found; an RV of 1 is perfect recovery.\n")
         print(recovery.rename_axis(None).to_string(float_format="{:.3f}".format, na_rep="·"))
         print(f"\nRelative squared error of Θ: {theta_error(job.truth, model):.3f}")
     print(f"\nWrote the results to {out}. Open {out / REPORT} to see them.")
+    return model
 
 
-def _write(model: Model, job: Job, recovery: pd.DataFrame | None, arguments: argparse.Namespace) -> None:
-    with staged(arguments.out, _earlier_results(arguments.out)) as stage:
+def _write(
+    folder: OutputFolder, model: Model, job: Job, recovery: pd.DataFrame | None, arguments: argparse.Namespace
+) -> None:
+    with folder.staged(outdated=lambda name: name not in COMPARISON_FILES) as stage:
         model.save(stage(FIT))
         for name, table in fit_tables(model).items():
             write_csv(table, stage(name))
@@ -81,13 +85,6 @@ def _write(model: Model, job: Job, recovery: pd.DataFrame | None, arguments: arg
             write_csv(associations(model, job.labels), stage(ASSOCIATIONS), index=False)
         if arguments.mofa and model.n_components_:
             to_mofa(model, stage(MOFA_FILE), labels=job.labels)
+        elif arguments.mofa:
+            decline("--mofa", "a MOFA model needs a component, and the fit has none")
         write_report(model, stage(REPORT), labels=job.labels, color=arguments.color, truth=recovery)
-
-
-def _earlier_results(out: Path) -> list[Path]:
-    """The files that belong to the fit already in this folder, and would not match the new one."""
-    try:
-        names = [*fit_tables(load(out / FIT)), *POSTERIOR_FILES.values(), MOFA_FILE, LABELS, ASSOCIATIONS]
-    except (OSError, DataError):
-        return []
-    return [out / name for name in names]

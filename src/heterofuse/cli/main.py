@@ -87,7 +87,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     os.environ.setdefault("MPLBACKEND", "Agg")  # plots go to files, never to windows
-    arguments = build_parser().parse_args(argv)
+    arguments = _parse(argv)
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         warnings.filterwarnings("always", category=HeterofuseWarning)
@@ -104,6 +104,17 @@ def main(argv: Sequence[str] | None = None) -> int:
             _say("error", str(error) or "Out of memory. Use sparse input, or fewer features.")
             return 1
     return 0
+
+
+def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """The arguments, with ``given``: the flags that were typed, which a value equal to its default would hide."""
+    arguments, bare = build_parser().parse_args(argv), build_parser()
+    actions = bare._subparsers._group_actions[0].choices[arguments.command]._actions  # type: ignore[union-attr, index]
+    for action in actions:
+        action.default = argparse.SUPPRESS
+    typed = bare.parse_args(argv)
+    arguments.given = {action.option_strings[0] for action in actions if action.option_strings and action.dest in typed}
+    return arguments
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:

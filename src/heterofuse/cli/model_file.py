@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import os
+import re
 import tomllib
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from difflib import get_close_matches
 from pathlib import Path
@@ -12,15 +13,18 @@ from typing import Any
 
 import pandas as pd
 
+from heterofuse._utils.paths import PathLike
+from heterofuse.blocks.inputs import check_block_names
 from heterofuse.errors import DataError
 from heterofuse.estimators.base import Model
 from heterofuse.families import Binomial
 from heterofuse.penalties import PENALTIES
 from heterofuse.readers.delimited import read_text
-from heterofuse.readers.dispatch import read_blocks, read_table
+from heterofuse.readers.dispatch import options_for, read_blocks, read_table
 from heterofuse.simulation import SIMULATORS
 from heterofuse.simulation.multiblock import Simulation
 
+EXAMPLES = Path(__file__).parents[1] / "models"
 DATA_VARIABLE = "HETEROFUSE_DATA"
 READING = ("features_in_rows", "layer", "encoding", "separator", "decimal", "sheet")
 PER_BLOCK = {"family": "families", "lam": "lam", "dispersion": "dispersion", "size_factors": "size_factors"}
@@ -36,6 +40,7 @@ class Job:
     covariates: pd.DataFrame | None = None
     labels: pd.DataFrame | None = None
     truth: Simulation | None = None
+    reads_data_folder: bool = False
 
     def model(self) -> Model:
         """The estimator, unfitted."""
@@ -47,6 +52,31 @@ class Job:
             )
         check_keys(f"the settings of {kind.__name__}", self.settings, kind().get_params())
         return kind(**self.settings)
+
+
+@dataclass
+class Reading:
+    """The command line's reading ``options``, which override a model file's, and which of them were ``used``."""
+
+    options: dict[str, Any] = field(default_factory=dict)
+    categorical: list[str] = field(default_factory=list)
+    used: set[str] = field(default_factory=set)
+
+    def for_files(self, paths: Sequence[PathLike], among: Collection[str] = READING) -> dict[str, Any]:
+        """The options that apply to any of these files."""
+        keys = {"features_in_rows"}.union(*map(options_for, paths)) & set(among) & set(self.options)
+        self.used |= keys
+        return {key: self.options[key] for key in keys}
+
+    def for_side_table(self, path: PathLike) -> dict[str, Any]:
+        """The options that apply to a table of covariates or labels."""
+        return self.for_files([path], ("encoding", "separator", "decimal"))
+
+    def for_block(self, name: str, path: Path) -> dict[str, Any]:
+        """The options that apply to one block of a model file."""
+        by_block = [key for key, value in self.options.items() if isinstance(value, dict | list)]
+        own = self.for_files([path], [key for key in READING if key not in by_block or name in self.options[key]])
+        return {key: value[name] if isinstance(value, dict) else key in by_block or value for key, value in own.items()}
 
 
 def check_keys(where: str, table: Any, allowed: Collection[str]) -> None:
@@ -73,8 +103,14 @@ def make_penalty(description: Any) -> Any:
     return PENALTIES[name](**options)
 
 
-def read_model_file(path: Path, data: Path | None = None) -> Job:
-    """The job that a model file describes. ``data`` replaces the folder of its relative paths."""
+def read_model_file(path: Path, data: Path | None = None, reading: Reading | None = None) -> Job:
+    """The job that a model file describes. ``data`` replaces the folder of its relative paths.
+
+    ``models/NAME.toml``, if there is no such file, is the example of that name that comes with the package.
+    """
+    reading = reading or Reading()
+    if not path.exists() and path.parent == Path("models") and (EXAMPLES / path.name).is_file():
+        path = EXAMPLES / path.name
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}.")
     try:
@@ -97,9 +133,14 @@ def read_model_file(path: Path, data: Path | None = None) -> Job:
         job.blocks = job.truth.blocks
     check_keys(f"[blocks] of {path}", content.get("blocks", {}), content.get("blocks", ()))
     for name, table in content.get("blocks", {}).items():
-        _add_block(job, name, table, folder, f"[blocks.{name}] of {path}")
+        _add_block(job, name, table, folder, reading, f"[blocks.{name}] of {path}")
+    for option, value in reading.options.items():
+        check_block_names(f"--{option.replace('_', '-')}", value if isinstance(value, dict | list) else [], job.blocks)
+    job.reads_data_folder = bool(content.keys() & {"blocks", "covariates", "labels"})
     job.covariates, job.labels = (
-        _side_table(content[key], folder, f"[{key}] of {path}") if key in content else None
+        _side_table(content[key], folder, reading, reading.categorical * (key == "covariates"), f"[{key}] of {path}")
+        if key in content
+        else None
         for key in ("covariates", "labels")
     )
     return job
@@ -132,11 +173,11 @@ def _file(table: Mapping[str, Any], folder: Path, where: str) -> Path:
     return file
 
 
-def _add_block(job: Job, name: str, table: Any, folder: Path, where: str) -> None:
+def _add_block(job: Job, name: str, table: Any, folder: Path, reading: Reading, where: str) -> None:
     check_keys(where, table, ("file", "drop", "trials", *READING, *PER_BLOCK))
-    block = read_blocks({name: _file(table, folder, where)}, **{key: table[key] for key in READING if key in table})[
-        name
-    ]
+    file = _file(table, folder, where)
+    options = {key: table[key] for key in READING if key in table} | reading.for_block(name, file)
+    block = read_blocks({name: file}, **options)[name]
     if "drop" in table:
         if not isinstance(block, pd.DataFrame):
             raise DataError(f"In {where}, drop applies to dense tables only.")
@@ -150,26 +191,36 @@ def _add_block(job: Job, name: str, table: Any, folder: Path, where: str) -> Non
             job.settings[setting][name] = own[key]
 
 
-def _side_table(table: Any, folder: Path, where: str) -> pd.DataFrame:
+def _side_table(table: Any, folder: Path, reading: Reading, categorical: list[str], where: str) -> pd.DataFrame:
     dialect = ("encoding", "separator", "decimal", "sheet")
     check_keys(where, table, ("file", "columns", "categorical", *dialect))
-    frame = read_table(_file(table, folder, where), **{key: table[key] for key in dialect if key in table})
-    return pick_columns(frame, table.get("columns"), table.get("categorical", []), where)
+    file = _file(table, folder, where)
+    options = {key: table[key] for key in dialect if key in table} | reading.for_side_table(file)
+    return side_table(file, options, table.get("columns"), _names(table.get("categorical", [])) + categorical, where)
 
 
-def pick_columns(frame: pd.DataFrame, wanted: Any, categorical: Any, where: str) -> pd.DataFrame:
-    """The ``wanted`` columns, or all, with the ``categorical`` ones made categories although they hold numbers."""
+def side_table(file: Path, options: Mapping[str, Any], wanted: Any, categorical: list[str], where: str) -> pd.DataFrame:
+    """The ``wanted`` columns of a file, or all, with the ``categorical`` ones as text although they hold numbers."""
+    frame = read_table(file, as_text=categorical, **options)
     frame = frame if wanted is None else frame[columns_of(frame, wanted, where)]
-    as_text = {
-        name: frame[name].map(lambda x: f"{x:g}" if isinstance(x, float) else x, na_action="ignore")
-        for name in columns_of(frame, categorical, where)
-    }
-    return frame.assign(**as_text)
+    return frame.assign(**{name: _as_levels(frame[name]) for name in columns_of(frame, categorical, where)})
+
+
+def _as_levels(column: pd.Series) -> pd.Series:
+    """Each value as it is written. 2 and 2.0 are one level, with the spelling that comes first."""
+    spellings: dict[str, str] = {}
+    return column.astype(object).map(
+        lambda value: spellings.setdefault(re.sub(r"[.,]0+$", "", str(value)), str(value)), na_action="ignore"
+    )
+
+
+def _names(names: Any) -> list[str]:
+    return [str(name) for name in (names if isinstance(names, list) else [names])]
 
 
 def columns_of(frame: pd.DataFrame, names: Any, where: str) -> list[str]:
     """These names as a list, once all are known to be columns."""
-    names = [str(name) for name in (names if isinstance(names, list) else [names])]
+    names = _names(names)
     for name in names:
         if name not in frame:
             close = get_close_matches(name, [str(column) for column in frame], 3, 0.3)

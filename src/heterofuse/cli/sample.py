@@ -6,12 +6,14 @@ import argparse
 
 from heterofuse.bayes.compat import groups_of, save_posterior
 from heterofuse.bayes.intervals import intervals
-from heterofuse.cli.labels import read_labels
+from heterofuse.cli.labels import checked_labels
+from heterofuse.cli.options import decline
 from heterofuse.errors import DataError
 from heterofuse.estimators.loading import load
 from heterofuse.estimators.posterior_mixin import PosteriorMixin
+from heterofuse.export.output_folder import OutputFolder
 from heterofuse.export.report import write_report
-from heterofuse.export.result_files import FIT, LABELS, POSTERIOR_FILES, REPORT, staged, write_csv
+from heterofuse.export.result_files import FIT, LABELS, POSTERIOR_FILES, REPORT, write_csv
 from heterofuse.readers.dispatch import read_table
 
 OPTIONS = [
@@ -44,11 +46,24 @@ def sample(arguments: argparse.Namespace) -> None:
     saved = read_table(folder / LABELS) if (folder / LABELS).is_file() else None
     if saved is not None and len(saved) == len(model.scores_):
         saved.index = model.scores_.index  # ids that were not text came back as text
-    labels = read_labels(arguments, saved, model.scores_.index)
+    labels = checked_labels(
+        read_table(arguments.labels) if arguments.labels else saved, arguments.color, model.scores_.index
+    )
+    output = OutputFolder(folder)
+    output.claim(
+        [REPORT, *(name for quantity, name in POSTERIOR_FILES.items() if quantity != "missing" or arguments.missing)]
+    )
+    if arguments.method == "laplace":
+        for flag in sorted(arguments.given & {"--sampler", "--tune", "--cores", "--target-accept", "--max-treedepth"}):
+            decline(flag, "the Laplace approximation runs no chain")
+    if arguments.sample_dispersion and not model.dispersion_:
+        decline("--sample-dispersion", "no block is Gaussian")
     options = {name: getattr(arguments, name) for name in OPTIONS}
     result = model.sample(**options, posterior_predictive=arguments.missing and "missing", progress=not arguments.quiet)
     groups = groups_of(result)
-    with staged(folder, [folder / name for name in POSTERIOR_FILES.values()]) as stage:
+    if arguments.missing and "predictions" not in groups:
+        decline("--missing", "no cell is missing")
+    with output.staged(outdated=lambda name: name in POSTERIOR_FILES.values()) as stage:
         for quantity, name in POSTERIOR_FILES.items():
             if quantity == "posterior":
                 save_posterior(result, stage(name))

@@ -106,7 +106,7 @@ def compare(
     rows: list[dict[str, Any]] = []
     reference = None
     with Progress(progress) as report:
-        for name, method in _named(methods).items():
+        for name, method in named_methods(methods).items():
             report(f"Fitting {name}")
             try:
                 fitted, facts = _fit(method, train, given)
@@ -131,7 +131,8 @@ def compare(
     return pd.DataFrame(rows, columns=COLUMNS).astype({"n_components": "Int64"})
 
 
-def _named(methods: Any) -> dict[str, Any]:
+def named_methods(methods: Any) -> dict[str, Any]:
+    """The ``methods`` of :func:`compare` as objects, each with a name of its own."""
     if methods is None:
         methods = ["pesca", "pca", *(["mofa"] if find_spec("mofapy2") else [])]
     if not isinstance(methods, Mapping):

@@ -19,7 +19,8 @@ from heterofuse._utils.aliases import Array
 from heterofuse._utils.checks import check_choice
 from heterofuse.blocks.inputs import as_blocks
 from heterofuse.comparison.holdout import Frames
-from heterofuse.export.mofa import ACTIVE_SHARE, mofa_likelihood
+from heterofuse.comparison.mofa_model import ACTIVE_SHARE
+from heterofuse.export.mofa import mofa_likelihood
 from heterofuse.families import Family
 from heterofuse.prepare.alignment import align_blocks
 from heterofuse.prepare.detect_family import detect_family, named_family

@@ -5,7 +5,8 @@ from __future__ import annotations
 import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from dataclasses import fields, replace
+from functools import cached_property, wraps
 from typing import Any, ClassVar, Self, TypeVar
 
 import pandas as pd
@@ -17,9 +18,10 @@ from heterofuse._utils.paths import PathLike
 from heterofuse.blocks.block import Block
 from heterofuse.blocks.inputs import Layer, as_blocks, check_block_names
 from heterofuse.errors import FitWarning, warn
+from heterofuse.estimators.settings import as_penalty
 from heterofuse.results import attributes
-from heterofuse.results.new_samples import place
-from heterofuse.results.prediction import predict, training_samples
+from heterofuse.results.new_samples import held_out_log_likelihood, match, place
+from heterofuse.results.prediction import Placed, predict, training_samples
 from heterofuse.results.result import FitResult
 from heterofuse.results.summary import Summary, summarise
 from heterofuse.solver.new_scores import score_rows
@@ -66,6 +68,7 @@ class Model(TransformerMixin, BaseEstimator, ABC):
     objective_, objective_history_, converged_, n_iter_, n_components_, cv_results_
     """
 
+    whiten = False
     registry: ClassVar[dict[str, type[Model]]] = {}
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -127,6 +130,7 @@ class Model(TransformerMixin, BaseEstimator, ABC):
     objective_ = fitted(lambda fit: float(fit.history[-1]))
     objective_history_ = fitted(lambda fit: fit.history.copy())
     converged_ = fitted(lambda fit: bool(fit.converged))
+    n_features_in_ = fitted(lambda fit: sum(len(block.scale) for block in fit.blocks.values()))
     n_iter_ = fitted(lambda fit: len(fit.history) - 1)
     n_components_ = fitted(lambda fit: len(fit.components))
     cv_results_ = fitted(lambda fit: None if fit.cv_results is None else fit.cv_results.copy())
@@ -147,16 +151,48 @@ class Model(TransformerMixin, BaseEstimator, ABC):
         size_factors : mapping, optional
             A series for each block whose size factors were given.
         """
-        placed = place(self._fitted, blocks, self._score_rows, covariates, size_factors, layer)
-        return pd.DataFrame(placed.scores, placed.samples, self._fitted.components)
+        return self._as_scores(place(match(self._fitted, blocks, covariates, size_factors, layer), self._score_rows))
+
+    def _as_scores(self, placed: Placed) -> pd.DataFrame:
+        stretch = self._fitted.unit_variance if self.whiten else 1.0
+        return pd.DataFrame(placed.scores * stretch + 0.0, placed.samples, self._fitted.components)
+
+    def score(
+        self, blocks: Any, y: Any = None, *, covariates: Any = None, size_factors: Any = None, layer: Layer = None
+    ) -> float:
+        """The held-out log-likelihood of a new sample, on average. Higher is better.
+
+        Each fifth of a sample's features is predicted from the rest, so components that fit noise lower it.
+        The arguments are those of :meth:`transform`, and ``y`` is ignored.
+        """
+        return held_out_log_likelihood(match(self._fitted, blocks, covariates, size_factors, layer), self._score_rows)
+
+    def set_params(self, **parameters: Any) -> Self:
+        """Set parameters, and those of the penalty as in ``penalty__gamma=3``. The old penalty is left as it was."""
+        own = {
+            key.removeprefix("penalty__"): parameters.pop(key)
+            for key in list(parameters)
+            if key.startswith("penalty__")
+        }
+        super().set_params(**parameters)
+        if own:
+            penalty = as_penalty(getattr(self, "penalty", None))
+            if unknown := set(own) - {item.name for item in fields(penalty)}:
+                raise ValueError(f"The penalty {penalty!r} has no parameter {min(unknown)!r}.")
+            super().set_params(penalty=replace(penalty, **own))
+        return self
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.sparse = True
+        return tags
 
     def _score_rows(self, problem: Problem, effects: Array, loadings: Array, precision: Array) -> Array:
         return score_rows(problem, effects, loadings, precision)
 
     def fit_transform(self, blocks: Any, y: Any = None, **options: Any) -> pd.DataFrame:
         """Fit, and return the scores as :meth:`transform` gives them: ``scores_``, with 0 where there is no data."""
-        fit = self.fit(blocks, y, **options)._fitted
-        return pd.DataFrame(training_samples(fit).scores + 0.0, fit.alignment.samples, fit.components)
+        return self._as_scores(training_samples(self.fit(blocks, y, **options)._fitted))
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """The names of the components, for scikit-learn."""
@@ -196,7 +232,7 @@ class Model(TransformerMixin, BaseEstimator, ABC):
         placed = (
             training_samples(fit)
             if blocks is None
-            else place(fit, blocks, self._score_rows, covariates, size_factors, layer)
+            else place(match(fit, blocks, covariates, size_factors, layer), self._score_rows)
         )
         return predict(fit, placed if samples is None else placed.take(samples), kind, names)
 
@@ -226,3 +262,16 @@ class Model(TransformerMixin, BaseEstimator, ABC):
         from heterofuse.results.storage import write_fit
 
         write_fit(path, self._fitted, type(self).__name__, self.get_params(deep=False))
+
+
+def _taking_blocks_by_name(method: Callable[..., Any]) -> Callable[..., Any]:
+    @wraps(method)
+    def call(self: Model, *arguments: Any, **options: Any) -> Any:
+        return method(self, *([options.pop("blocks")] if "blocks" in options else []), *arguments, **options)
+
+    return call
+
+
+# scikit-learn has wrapped these two for set_output, and its wrapper calls their first argument X.
+for _name in ("transform", "fit_transform"):
+    setattr(Model, _name, _taking_blocks_by_name(getattr(Model, _name)))

@@ -29,7 +29,8 @@ class GSCA(PosteriorMixin, Model):
     lam : "cv", "rank" or number, default "cv"
         The strength λ. ``"cv"`` chooses it on held-out cells, and ``"rank"`` so that it gives ``n_components``.
     dispersion : "auto", number or mapping, default "auto"
-        The noise variance of Gaussian blocks, in the data's units.
+        The noise variance of Gaussian blocks, in the data's units, or the φ of negative binomial and beta
+        blocks. One number is for the Gaussian blocks if there are any.
     scale : {"noise", "std", None}, default "noise"
         What each Gaussian feature is divided by for the fit. Results are in the data's units either way.
     n_components : int, optional
@@ -54,6 +55,8 @@ class GSCA(PosteriorMixin, Model):
         Whether long fits show a progress bar.
     checkpoint : path, optional
         A file that keeps the state of a long fit. If it exists, the fit carries on from it.
+    whiten : bool, default False
+        Whether :meth:`transform` gives scores of variance 1, as a pipeline needs, in place of length 1.
 
     Attributes
     ----------
@@ -89,6 +92,7 @@ class GSCA(PosteriorMixin, Model):
         random_state: Any = 0,
         progress: bool = True,
         checkpoint: PathLike | None = None,
+        whiten: bool = False,
     ) -> None:
         self.families = families
         self.penalty = penalty
@@ -106,6 +110,7 @@ class GSCA(PosteriorMixin, Model):
         self.random_state = random_state
         self.progress = progress
         self.checkpoint = checkpoint
+        self.whiten = whiten
 
     lam_ = fitted(lambda fit: next(iter(fit.blocks.values())).lam)
     singular_values_ = fitted(attributes.singular_values)

@@ -22,6 +22,8 @@ class LinearPCA(Model):
         The most iterations.
     tol : float, default 1e-9
         The relative gain of an iteration at which the fit stops.
+    whiten : bool, default False
+        Whether :meth:`transform` gives scores of variance 1, as a pipeline needs, in place of length 1.
     """
 
     def __init__(
@@ -31,11 +33,13 @@ class LinearPCA(Model):
         standardise: bool = False,
         max_iter: int = 2000,
         tol: float = 1e-9,
+        whiten: bool = False,
     ) -> None:
         self.n_components = n_components
         self.standardise = standardise
         self.max_iter = max_iter
         self.tol = tol
+        self.whiten = whiten
 
     def _fit(self, blocks: dict[str, Block], init: Any, covariates: Any) -> FitResult:
         return fit_fixed_rank(self, blocks, init, covariates, Gaussian(), least_squares, self.standardise)

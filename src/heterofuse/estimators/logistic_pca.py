@@ -53,6 +53,8 @@ class LogisticPCA(PosteriorMixin, Model):
         Whether long fits show a progress bar.
     checkpoint : path, optional
         A file that keeps the state of a long fit. If it exists, the fit carries on from it.
+    whiten : bool, default False
+        Whether :meth:`transform` gives scores of variance 1, as a pipeline needs, in place of length 1.
 
     Attributes
     ----------
@@ -88,6 +90,7 @@ class LogisticPCA(PosteriorMixin, Model):
         random_state: Any = 0,
         progress: bool = True,
         checkpoint: PathLike | None = None,
+        whiten: bool = False,
     ) -> None:
         self.families = families
         self.penalty = penalty
@@ -105,6 +108,7 @@ class LogisticPCA(PosteriorMixin, Model):
         self.random_state = random_state
         self.progress = progress
         self.checkpoint = checkpoint
+        self.whiten = whiten
 
     lam_ = fitted(lambda fit: next(iter(fit.blocks.values())).lam)
     singular_values_ = fitted(attributes.singular_values)

@@ -33,8 +33,8 @@ class PESCA(PosteriorMixin, Model):
     Parameters
     ----------
     families : name, family or mapping, optional
-        ``"gaussian"``, ``"bernoulli"``, ``"probit"``, ``"binomial"``, ``"poisson"`` or
-        ``"negative_binomial"``, or an object such as ``Binomial(2)``. Those left out are detected.
+        ``"gaussian"``, ``"bernoulli"``, ``"probit"``, ``"binomial"``, ``"poisson"``,
+        ``"negative_binomial"`` or ``"beta"``, or an object such as ``Binomial(2)``. Those left out are detected.
     penalty : GDP, Lq or SCAD
         The concave function g.
     sparsity : {"group", "group_l1", "element", "composite", "row"}
@@ -43,7 +43,8 @@ class PESCA(PosteriorMixin, Model):
         λ on the thesis's scale. ``"cv"`` chooses one for each block on held-out cells, and
         ``"cv_family"`` one for each family, as the thesis does.
     dispersion : "auto", number or mapping
-        The noise variance of Gaussian blocks, in the data's units.
+        The noise variance of Gaussian blocks, in the data's units, or the φ of negative binomial and beta
+        blocks. One number is for the Gaussian blocks if there are any.
     scale : {"noise", "std", None}
         What each Gaussian feature is divided by for the fit: its estimated noise, or its standard
         deviation. Results are in the data's units either way.
@@ -71,6 +72,8 @@ class PESCA(PosteriorMixin, Model):
     checkpoint : path, optional
         A file that gets the state once λ is chosen, and then every 30 seconds. If it exists, the fit
         carries on from it. It is removed on convergence.
+    whiten : bool, default False
+        Whether :meth:`transform` gives scores of variance 1, as a pipeline needs, in place of length 1.
 
     Attributes
     ----------
@@ -106,6 +109,7 @@ class PESCA(PosteriorMixin, Model):
         random_state: Any = 0,
         progress: bool = True,
         checkpoint: PathLike | None = None,
+        whiten: bool = False,
     ) -> None:
         self.families = families
         self.penalty = penalty
@@ -124,6 +128,7 @@ class PESCA(PosteriorMixin, Model):
         self.random_state = random_state
         self.progress = progress
         self.checkpoint = checkpoint
+        self.whiten = whiten
 
     lam_ = fitted(lambda fit: {name: block.lam for name, block in fit.blocks.items()})
 

@@ -129,6 +129,8 @@ def _warnings(prepared: Prepared, prior: Prior, solution: Solution, plan: Plan, 
             "The fit was stopped because it is saturating: a noise variance fell below a twentieth of what a PCA "
             "of its block leaves. Raise lam, or give the dispersion."
         )
+    elif solution.stalled:
+        yield "The fit stalled far from a mode: no step lowers the objective. Give a better init, or none."
     elif not solution.converged:
         yield f"The fit did not converge in {len(solution.history) - 1} iterations. Raise max_iter, or tol."
     if point.rank == most and not settings.exact_rank:

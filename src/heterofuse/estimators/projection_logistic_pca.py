@@ -33,6 +33,8 @@ class ProjectionLogisticPCA(Model):
         The most iterations.
     tol : float, default 1e-6
         The relative gain of an iteration at which the fit stops.
+    whiten : bool, default False
+        Whether :meth:`transform` gives scores of variance 1, as a pipeline needs, in place of length 1.
     """
 
     def __init__(
@@ -42,11 +44,13 @@ class ProjectionLogisticPCA(Model):
         m: float = 2.94,
         max_iter: int = 2000,
         tol: float = 1e-6,
+        whiten: bool = False,
     ) -> None:
         self.n_components = n_components
         self.m = m
         self.max_iter = max_iter
         self.tol = tol
+        self.whiten = whiten
 
     def _fit(self, blocks: dict[str, Block], init: Any, covariates: Any) -> FitResult:
         check_number("m", self.m, 1e-6)

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 from heterofuse.blocks.block import Block
+from heterofuse.errors import FitWarning, warn
 from heterofuse.estimators.pipeline import fit_penalised
 from heterofuse.estimators.settings import Settings, as_penalty, check_number_or_word
 from heterofuse.penalties import GDP, Prior, SpectralPrior
@@ -25,6 +26,8 @@ def fit_spectral(model: Any, blocks: dict[str, Block], **settings: Any) -> FitRe
     unpenalised = model.penalty is None or lam == 0
     if (unpenalised or lam == "rank") and model.n_components is None:
         raise ValueError("penalty=None, lam=0 and lam='rank' fit a given rank: set n_components.")
+    if model.penalty is None and lam not in ("cv", 0):
+        warn(f"lam={lam!r} (--lam) is not used, since there is no penalty.", FitWarning)
     searches: dict[Any, ChooseLambda] = {"cv": partial(start_by_search, search_by_run), "rank": start_for_rank}
     lams = dict.fromkeys(blocks, 0.0 if unpenalised or lam in searches else lam)
     return fit_penalised(

@@ -1,9 +1,10 @@
-"""MOFA2's model file: write a fit as one, and read one for comparison."""
+"""A fit as MOFA2's model file."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from pathlib import Path
+import unicodedata
+from collections.abc import Collection, Iterable
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -11,13 +12,13 @@ import pandas as pd
 
 from heterofuse._utils.aliases import Array
 from heterofuse._utils.paths import PathLike, atomic_path, safe_names
-from heterofuse.errors import DataError
+from heterofuse.errors import DataWarning, warn
 from heterofuse.estimators.base import Model
 from heterofuse.families import Family
 from heterofuse.results.result import FitResult
 
 GROUP = "group1"
-ACTIVE_SHARE = 0.001  # MOFA has no exact zeros; the thesis counts a factor in a view from this share of variance
+SOUGHT = ("covariates", "samples_metadata", "features_metadata")  # R looks for these names at any depth
 
 
 def mofa_likelihood(family: Family) -> str:
@@ -29,6 +30,8 @@ def to_mofa(model: Model, path: PathLike, *, labels: pd.DataFrame | None = None)
     """Write a fit as a MOFA2 ``.hdf5`` file, which mofax opens and plots.
 
     Factors have variance 1, as MOFA's do, so Z·Wᵀ is scores·loadingsᵀ. A score with no data behind it is 0.
+    The effects of covariates are taken out of Gaussian data, and out of the variance explained. MOFA's readers
+    need names in ASCII and keep some for themselves; others are changed, with a warning.
 
     Parameters
     ----------
@@ -40,33 +43,77 @@ def to_mofa(model: Model, path: PathLike, *, labels: pd.DataFrame | None = None)
     fit = model._fitted
     if not len(fit.components):
         raise ValueError("The fit has no component, and a MOFA model needs at least one factor.")
-    keys, stretch = safe_names(fit.blocks), np.sqrt(len(fit.alignment.order))
+    views, stretch = _readable("block", safe_names(fit.blocks).values(), SOUGHT), fit.unit_variance
     with atomic_path(path) as scratch, scratch.open("w+b") as stream, h5py.File(stream, "w") as file:
-        file["views/views"], file["groups/groups"] = _text(keys.values()), _text([GROUP])
-        file[f"samples/{GROUP}"] = _text(fit.alignment.samples)
+        file["views/views"], file["groups/groups"] = _text(views), _text([GROUP])
+        file[f"samples/{GROUP}"] = _text(_readable("sample", fit.alignment.samples))
         file[f"expectations/Z/{GROUP}"] = (fit.scores * fit.support).T * stretch
-        for name, key in keys.items():
-            block, data = fit.blocks[name], fit.alignment.blocks[name].to_frame().reindex(fit.alignment.samples)
-            file[f"features/{key}"] = _text(data.columns)
-            file[f"expectations/W/{key}"] = block.loadings.T / stretch
-            file[f"intercepts/{key}/{GROUP}"] = block.means
-            file.create_dataset(
-                f"data/{key}/{GROUP}",
-                data=data.to_numpy() - block.means * block.family.rescalable,
-                compression="gzip",
-                compression_opts=1,
-            )
-        file[f"variance_explained/r2_per_factor/{GROUP}"] = 100 * model.variance_explained_.to_numpy()
-        file[f"variance_explained/r2_total/{GROUP}"] = 100 * model.total_variance_explained_.to_numpy()
+        shares = []
+        for (name, block), view in zip(fit.blocks.items(), views, strict=True):
+            file[f"features/{view}"] = _text(_readable("feature", fit.alignment.blocks[name].features))
+            file[f"expectations/W/{view}"] = block.loadings.T / stretch
+            file[f"intercepts/{view}/{GROUP}"] = block.means
+            data, own = _data_and_shares(fit, name)
+            file.create_dataset(f"data/{view}/{GROUP}", data=data, compression="gzip", compression_opts=1)
+            shares.append(100 * own)
+        file[f"variance_explained/r2_per_factor/{GROUP}"] = np.array(shares)[:, :-1]
+        file[f"variance_explained/r2_total/{GROUP}"] = np.array(shares)[:, -1]
         _write_options(file, fit)
-        for column, values in ({} if labels is None else labels.reindex(fit.alignment.samples)).items():
-            numeric = values.dtype.kind in "biuf"
-            stored = (
+        labels = pd.DataFrame() if labels is None else labels.reindex(fit.alignment.samples)
+        columns = _readable("label", [str(column).replace("/", "_") for column in labels], {*SOUGHT, "group", "sample"})
+        for column, (_, values) in zip(columns, labels.items(), strict=True):
+            file[f"samples_metadata/{GROUP}/{column}"] = (
                 values.to_numpy(float, na_value=np.nan)
-                if numeric
-                else np.char.encode([("" if pd.isna(v) else str(v)) for v in values])
+                if values.dtype.kind in "biuf"
+                else np.char.encode([("" if pd.isna(value) else str(value)) for value in values])
             )
-            file[f"samples_metadata/{GROUP}/{str(column).replace('/', '_')}"] = stored
+
+
+def _data_and_shares(fit: FitResult, name: str) -> tuple[Array, Array]:
+    """A view's data as MOFA stores it, and the share of that which each factor explains, and then all."""
+    block, n_effects = fit.blocks[name], len(fit.design.columns)
+    data = fit.alignment.blocks[name].to_frame().reindex(fit.alignment.samples).to_numpy()
+    shares = block.explained[n_effects:]
+    if not block.family.rescalable:
+        total = shares.sum() if n_effects else block.total_explained
+        return data - block.means * (not block.family.discrete), np.append(shares, total)
+    data = data - block.means - fit.design.matrix()[:, 1:] @ block.effects[:, 1:].T
+    if not n_effects:
+        return data, np.append(shares, block.total_explained)
+    terms = [*np.eye(len(shares)), 1]
+    residuals = np.array([np.nansum((data - (fit.scores * chosen) @ block.loadings.T) ** 2) for chosen in terms])
+    return data, np.maximum(1 - residuals / np.nansum(data**2), 0)
+
+
+def _readable(kind: str, names: Iterable[Any], reserved: Collection[str] = ()) -> list[str]:
+    """Distinct names in ASCII, none of them ``reserved``. Those that are so already stay as they are."""
+    given = [str(name) for name in names]
+    fine = {name for name in given if name.isascii() and name not in reserved}
+    taken, result = fine | set(reserved), []
+    for name in given:
+        if name in fine:
+            fine.remove(name)
+            result.append(name)
+            continue
+        stem = "".join(map(_ascii, unicodedata.normalize("NFKD", name)))
+        result.append(
+            next(new for number in count(1) if (new := f"{stem}_{number}" if number > 1 else stem) not in taken)
+        )
+        taken.add(result[-1])
+    if changed := [f"{old!r} is {new!r}" for old, new in zip(given, result, strict=True) if old != new]:
+        warn(
+            f"MOFA's readers cannot take {len(changed)} of the {kind} names, so in the file "
+            f"{', '.join(changed[:3])}{', …' * (len(changed) > 3)}.",
+            DataWarning,
+        )
+    return result
+
+
+def _ascii(character: str) -> str:
+    if character.isascii() or unicodedata.combining(character):
+        return character * character.isascii()
+    described = unicodedata.name(character, "")
+    return described.split()[-1].lower() if described.startswith("GREEK") else f"u{ord(character):04x}"
 
 
 def _write_options(file: Any, fit: FitResult) -> None:
@@ -87,50 +134,3 @@ def _text(values: Any) -> Array:
     import h5py
 
     return np.array([str(value) for value in values], h5py.string_dtype())
-
-
-@dataclass(frozen=True)
-class MofaModel:
-    """A MOFA2 model under the names of a fitted estimator. Groups of samples are stacked."""
-
-    scores_: pd.DataFrame
-    loadings_: dict[str, pd.DataFrame]
-    variance_explained_: pd.DataFrame
-    likelihoods: dict[str, str]
-
-    @property
-    def structure_(self) -> pd.DataFrame:
-        """Where a factor explains at least 0.1% of a view."""
-        return self.variance_explained_ >= ACTIVE_SHARE
-
-
-def read_mofa(path: PathLike) -> MofaModel:
-    """Read a model that mofapy2 or MOFA2 saved, for :func:`agreement` or :func:`structure_recovery`."""
-    import h5py
-
-    if not Path(path).is_file():
-        raise FileNotFoundError(f"There is no file {path}.")
-    try:
-        with h5py.File(path, "r") as file:
-            return _read(file)
-    except (OSError, KeyError, ValueError) as error:
-        raise DataError(f"{path} is damaged or is not a MOFA2 model ({error}). Save the model again.") from error
-
-
-def _read(file: Any) -> MofaModel:
-    def words(name: str) -> list[str]:
-        return [value.decode() if isinstance(value, bytes) else str(value) for value in file[name][:]]
-
-    views = words("views/views") if "views" in file else list(file["expectations/W"])
-    groups = words("groups/groups") if "groups" in file else list(file["expectations/Z"])
-    factors = pd.Index([f"Factor{k + 1}" for k in range(len(file[f"expectations/Z/{groups[0]}"]))], name="component")
-    scores = [
-        pd.DataFrame(file[f"expectations/Z/{group}"][:].T, words(f"samples/{group}"), factors) for group in groups
-    ]
-    loadings = {
-        view: pd.DataFrame(file[f"expectations/W/{view}"][:].T, words(f"features/{view}"), factors) for view in views
-    }
-    percents = [file[f"variance_explained/r2_per_factor/{group}"][:] for group in groups]
-    shares = pd.DataFrame(np.average(percents, axis=0, weights=list(map(len, scores))) / 100, views, factors)
-    likelihoods = dict(zip(views, words("model_options/likelihoods"), strict=True)) if "model_options" in file else {}
-    return MofaModel(pd.concat(scores), loadings, shares, likelihoods)

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterable
 from pathlib import Path
 
 import pandas as pd
 
-from heterofuse._utils.paths import atomic_path, safe_names
+from heterofuse._utils.paths import safe_names
 from heterofuse.estimators.base import Model
 from heterofuse.readers.numbers import guard
 
@@ -17,6 +16,7 @@ REPORT = "report.html"
 LABELS = "report_labels.csv"
 ASSOCIATIONS = "associations.csv"
 MOFA_FILE = "mofa.hdf5"
+COMPARISON_FILES = ("comparison.csv", "comparison.png")
 POSTERIOR_FILES = {
     "posterior": "posterior.nc",
     "scores": "score_intervals.csv",
@@ -24,33 +24,6 @@ POSTERIOR_FILES = {
     "variance_explained": "variance_explained_intervals.csv",
     "missing": "missing_intervals.csv",
 }
-Stage = Callable[[str], Path]
-
-
-@contextmanager
-def staged(folder: Path, outdated: Iterable[Path] = ()) -> Iterator[Stage]:
-    """Hands out scratch paths for files in ``folder``. None replaces its file until all have been written.
-
-    The ``outdated`` files are then removed, unless they were written anew.
-    """
-    make_folder(folder)
-    written = set()
-    with ExitStack() as stack:
-
-        def stage(name: str) -> Path:
-            written.add(folder / name)
-            return stack.enter_context(atomic_path(folder / name))
-
-        yield stage
-    for path in set(outdated) - written:
-        path.unlink(missing_ok=True)
-
-
-def make_folder(folder: Path) -> None:
-    """Create the output folder."""
-    if folder.exists() and not folder.is_dir():
-        raise NotADirectoryError(f"{folder} is a file; --out needs a folder.")
-    folder.mkdir(parents=True, exist_ok=True)
 
 
 def write_csv(frame: pd.DataFrame, path: Path, *, index: bool = True) -> None:
@@ -60,6 +33,12 @@ def write_csv(frame: pd.DataFrame, path: Path, *, index: bool = True) -> None:
         if dtype.kind not in "biuf":
             safe.isetitem(position, safe.iloc[:, position].astype(object).map(guard))
     safe.to_csv(path, index=index, encoding="utf-8", lineterminator="\r\n")
+
+
+def fit_file_names(blocks: Iterable[str]) -> list[str]:
+    """The files that a fit of these blocks can have, less those that an option asks for."""
+    loadings = [f"loadings_{stem}.csv" for stem in safe_names(blocks).values()]
+    return [FIT, REPORT, "scores.csv", "variance_explained.csv", "score_support.csv", *loadings]
 
 
 def fit_tables(model: Model) -> dict[str, pd.DataFrame]:

@@ -2,50 +2,117 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from heterofuse._utils.aliases import Array
+from heterofuse._utils.ids import some
 from heterofuse._utils.paths import safe_names
-from heterofuse.errors import DataError
+from heterofuse.errors import DataError, DataWarning, warn
 from heterofuse.estimators.base import Model
 
 
-def to_mudata(model: Model, mdata: Any, *, key: str = "heterofuse", loadings_key: str = "LFs") -> None:
+def to_mudata(
+    model: Model, mdata: Any, *, key: str = "heterofuse", loadings_key: str = "LFs", whiten: bool | None = None
+) -> None:
     """Store the scores, loadings and variance explained in ``mdata``, matching samples and features by name.
 
-    - ``obsm["X_<key>"]``: samples × components, with NaN for samples that were not fitted.
-    - ``varm[loadings_key]``: features × components, with zeros for features that were not fitted.
-    - ``uns[key]``: ``"variance"`` (each block's percentages), ``"components"`` and ``"params"``.
+    What another tool stored under the same keys is never overwritten.
 
-    Loadings that another tool stored under ``loadings_key`` are never overwritten.
+    Parameters
+    ----------
+    model : fitted estimator
+    mdata : MuData or AnnData
+    key : str, default "heterofuse"
+        ``obsm["X_<key>"]`` gets samples × components, with NaN for samples that were not fitted and 0 where no
+        data lies behind a score. ``uns[key]`` gets ``"variance"`` (percentages), ``"components"`` and ``"params"``.
+    loadings_key : str, default "LFs"
+        ``varm[loadings_key]`` gets features × components, with zeros for features that were not fitted. If the
+        modalities share their features, it is in each modality.
+    whiten : bool, optional
+        Give the scores variance 1, as MOFA's have, and the loadings to match. By default, the estimator's setting.
     """
     check_is_fitted(model)
-    scores, names = model.scores_, list(model.loadings_)
-    modalities = dict(mdata.mod) if hasattr(mdata, "mod") else {names[0]: mdata}
-    if unknown := [name for name in names if name not in modalities]:
+    fit, modalities = model.result_, dict(mdata.mod) if hasattr(mdata, "mod") else {model.result_.names[0]: mdata}
+    if unknown := [name for name in fit.blocks if name not in modalities]:
         raise DataError(f"The fit has the block {unknown[0]!r}, but the modalities are {list(modalities)}.")
-    if not mdata.obs_names.isin(scores.index).any():
+    if not mdata.obs_names.isin(model.scores_.index).any():
         raise DataError("None of the fit's samples is in obs_names. Pass the data that was fitted.")
-    ours = mdata.uns.get(key, {}).get("params", {}).get("loadings_key")
-    if loadings_key in mdata.varm and ours != loadings_key:
-        raise DataError(f"varm[{loadings_key!r}] is in use, perhaps by MOFA. Pass another loadings_key, or delete it.")
-    loadings = np.zeros((mdata.n_vars, scores.shape[1]))
-    for name in names:
-        own = model.loadings_[name].reindex(modalities[name].var_names, fill_value=0.0).to_numpy()
-        # varmap counts from 1, and has 0 for the features of other modalities.
-        source = np.ravel(mdata.varmap[name]).astype(int) if hasattr(mdata, "mod") else np.arange(1, mdata.n_vars + 1)
-        loadings[source > 0] = own[source[source > 0] - 1]
-    keys = safe_names(names)
-    mdata.obsm[f"X_{key}"] = scores.drop(model.set_aside_["samples"]).reindex(mdata.obs_names).to_numpy(copy=True)
-    mdata.varm[loadings_key] = loadings
+    earlier = mdata.uns.get(key, {}).get("params", {})
+    if (key in mdata.uns or f"X_{key}" in mdata.obsm) and "estimator" not in earlier:
+        raise DataError(f"uns[{key!r}] or obsm['X_{key}'] is in use by another tool. Pass another key, or delete it.")
+    stretch = fit.unit_variance if (model.whiten if whiten is None else whiten) else 1.0
+    loadings = {name: _checked(name, model.loadings_[name] / stretch, modalities[name]) for name in fit.blocks}
+    places = _places(mdata, modalities, loadings)
+    for owner, _ in places:
+        if loadings_key in owner.varm and not _are_ours(owner.varm[loadings_key], loadings_key, earlier, mdata):
+            raise DataError(
+                f"varm[{loadings_key!r}] is in use, perhaps by MOFA. Pass another loadings_key, or delete it."
+            )
+
+    scores = (model.scores_ * stretch).where(model.score_support_, 0.0).drop(model.set_aside_["samples"])
+    mdata.obsm[f"X_{key}"] = scores.reindex(mdata.obs_names).to_numpy(copy=True)
+    for owner, values in places:
+        owner.varm[loadings_key] = values
+    keys = safe_names(fit.blocks)
     mdata.uns[key] = {
-        "variance": {keys[name]: 100 * model.variance_explained_.loc[name].to_numpy() for name in names},
+        "variance": {keys[name]: 100 * shares for name, shares in zip(fit.blocks, fit.explained, strict=True)},
         "components": scores.columns.to_numpy(object),
         "params": {
             "estimator": type(model).__name__,
             "loadings_key": loadings_key,
+            "fingerprint": np.unique(np.hstack([_fingerprints(values) for _, values in places])),
             "families": {keys[name]: str(family) for name, family in model.families_.items()},
         },
     }
+
+
+def _checked(name: str, loadings: pd.DataFrame, modality: Any) -> pd.DataFrame:
+    absent = loadings.index[~loadings.index.isin(modality.var_names)]
+    if len(absent) == len(loadings):
+        raise DataError(
+            f"None of the features of block {name!r} ({some(absent)}) is in its var_names "
+            f"({some(modality.var_names)}). Pass the data that was fitted."
+        )
+    if len(absent):
+        warn(
+            f"{len(absent)} features of block {name!r} ({some(absent)}) are not in its var_names, so their "
+            "loadings are left out.",
+            DataWarning,
+        )
+    return loadings
+
+
+def _places(mdata: Any, modalities: dict[str, Any], loadings: dict[str, pd.DataFrame]) -> list[tuple[Any, Array]]:
+    """Each object whose ``varm`` gets loadings, with those."""
+
+    def named(name: str, features: pd.Index) -> Array:
+        return loadings[name].reindex(features, fill_value=0.0).to_numpy(copy=True)
+
+    rows = {name: np.ravel(mdata.varmap[name]) > 0 for name in loadings} if hasattr(mdata, "mod") else {}
+    if not rows or np.max(sum(rows.values())) > 1:
+        return [(modalities[name], named(name, modalities[name].var_names)) for name in loadings]
+    stacked = np.zeros((len(mdata.var_names), next(iter(loadings.values())).shape[1]))
+    for name, own in rows.items():
+        # varmap says which rows are a modality's. Their order may be out of date, so names do the rest.
+        if set(mdata.var_names[own]) != set(modalities[name].var_names):
+            raise DataError(f"The MuData's var_names are not those of its modality {name!r}. Call its update() first.")
+        stacked[own] = named(name, mdata.var_names[own])
+    return [(mdata, stacked)]
+
+
+def _fingerprints(loadings: Any) -> Array:
+    """A number for each feature, which survives subsetting and reordering."""
+    return np.abs(np.nan_to_num(np.asarray(loadings, float))).max(axis=1, initial=0)
+
+
+def _are_ours(loadings: Any, loadings_key: str, earlier: Mapping[str, Any], mdata: Any) -> bool:
+    if earlier.get("loadings_key") != loadings_key:
+        return False
+    if "fingerprint" not in earlier:  # as version 0.1 wrote it
+        return loadings_key != "LFs" or "X_mofa" not in mdata.obsm
+    return bool(np.isin(_fingerprints(loadings), np.append(earlier["fingerprint"], 0)).all())

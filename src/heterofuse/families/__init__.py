@@ -5,6 +5,7 @@ from pkgutil import iter_modules
 
 from heterofuse.families.base import FAMILIES, Family
 from heterofuse.families.bernoulli import Bernoulli
+from heterofuse.families.beta import Beta
 from heterofuse.families.binomial import Binomial
 from heterofuse.families.gaussian import Gaussian
 from heterofuse.families.negative_binomial import NegativeBinomial
@@ -15,4 +16,4 @@ from heterofuse.families.probit import Probit
 for _module in iter_modules(__path__):
     import_module(f"{__name__}.{_module.name}")
 
-__all__ = ["FAMILIES", "Bernoulli", "Binomial", "Family", "Gaussian", "NegativeBinomial", "Poisson", "Probit"]
+__all__ = ["FAMILIES", "Bernoulli", "Beta", "Binomial", "Family", "Gaussian", "NegativeBinomial", "Poisson", "Probit"]

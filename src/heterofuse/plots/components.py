@@ -132,7 +132,7 @@ def _colours(ax: Axes, labels: pd.Series | None, count: int) -> tuple[Array, Arr
             own, (colour, marker) = labels.isin([level]).to_numpy(), look(index)
             colours[own], markers[own] = to_rgba(colour), marker
             handles.append(Line2D([], [], marker=marker, ls="", color=colour))
-            names.append(f"{level:g}" if isinstance(level, float) else level)
+            names.append(f"{level:.15g}" if isinstance(level, float) else level)
         rest = ~labels.isin(shown).to_numpy()
     if rest.any():
         handles.append(Line2D([], [], marker="o", ls="", color=GREY))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -85,8 +85,8 @@ def prepare(
     overdispersed = {
         block: detected[block]
         for block, family in enumerate(chosen)
-        if (family.dispersion_scope == "feature" and family.dispersion is None)
-        or (detected[block] and family.takes_size_factors)
+        if family.dispersion is None
+        and (family.dispersion_scope == "feature" or (detected[block] and family.takes_size_factors))
     }
     for note in notes:
         warn(note, DataWarning)
@@ -96,7 +96,7 @@ def prepare(
     moments = [stats[name].take(alignment.columns[name]) for name in alignment.names]
     units = gaussian_units(problem, moments, scale, rng)
     problem = in_units(problem, units, np.float32 if float32_suffices(moments, units, float32_tol) else np.float64)
-    sizes, exposures = _size_factors(alignment, problem, overdispersed, size_factors, rng)
+    sizes, exposures = _size_factors(alignment, problem, detected, size_factors, rng)
     free = tuple(
         block for block, family in enumerate(chosen) if family.dispersion_scope == "block" and family.dispersion is None
     )
@@ -124,22 +124,30 @@ def _choose_families(
         if family is not None
     }
     check_support(alignment.blocks, named)
-    families = []
-    for name, variance in zip(
-        alignment.names, per_block("dispersion", dispersion, alignment.names, "auto"), strict=True
-    ):
-        family = named.get(name) or detect_family(stats[name])
-        if not isinstance(variance, str) and family.dispersion_scope == "block":
-            family = family.with_dispersion(variance)
-        elif not isinstance(variance, str) and isinstance(dispersion, Mapping):
-            raise ValueError(
-                f"dispersion is a Gaussian block's noise variance, but {name!r} is {family}. "
-                "Leave it out, or set families."
-            )
+    families = {name: named.get(name) or detect_family(stats[name]) for name in alignment.names}
+    for name, value in _given_dispersions(families, named, dispersion).items():
+        families[name] = families[name].with_dispersion(value)
+    for name, family in families.items():
         if family.dispersion_scope == "feature" and np.ndim(family.dispersion):
-            family = family.with_dispersion(_by_feature(alignment, name, family.dispersion))
-        families.append(family.for_features(alignment.columns[name]))
-    return families
+            families[name] = family.with_dispersion(_by_feature(alignment, name, family.dispersion))
+    return [family.for_features(alignment.columns[name]) for name, family in families.items()]
+
+
+def _given_dispersions(families: dict[str, Family], named: Collection[str], setting: Any) -> dict[str, float]:
+    """The blocks that ``dispersion`` gives a value to. One number is for the Gaussian blocks, if there are any."""
+    # Counts that were detected are negative binomial as soon as they have a dispersion.
+    able = [name for name, f in families.items() if f.dispersion_scope or (f.takes_size_factors and name not in named)]
+    if isinstance(setting, Mapping):
+        check_block_names("dispersion", setting, families)
+        given = {name: float(value) for name, value in setting.items() if not isinstance(value, str)}
+        for name in set(given) - set(able):
+            raise ValueError(f"dispersion names a block that has none: {name!r} is {families[name]}. Leave it out.")
+        return given
+    if isinstance(setting, str):
+        return {}
+    if not able:
+        warn(f"dispersion={setting:g} (--dispersion) is not used: no block's family has one.", DataWarning)
+    return dict.fromkeys([name for name in able if families[name].dispersion_scope == "block"] or able, float(setting))
 
 
 def _by_feature(alignment: Alignment, name: str, values: Any) -> Array:
@@ -153,7 +161,7 @@ def _by_feature(alignment: Alignment, name: str, values: Any) -> Array:
 
 
 def _size_factors(
-    alignment: Alignment, problem: Problem, overdispersed: Mapping[int, bool], setting: Any, rng: np.random.Generator
+    alignment: Alignment, problem: Problem, detected: list[bool], setting: Any, rng: np.random.Generator
 ) -> tuple[list[str], Array]:
     """Where each block's size factors come from, and the logs of those that were given."""
     families = problem.families
@@ -166,11 +174,9 @@ def _size_factors(
         elif isinstance(wanted, str):
             if wanted != "auto":
                 raise ValueError(f"size_factors takes 'auto', True, False or a value for each sample, not {wanted!r}.")
-            wide = (
-                block in overdispersed
-                and families[block].takes_size_factors
-                and len(alignment.columns[name]) >= FEWEST_SIZED_FEATURES
-            )
+            family = families[block]
+            open_to_it = family.takes_size_factors and (detected[block] or family.dispersion_scope)
+            wide = open_to_it and len(alignment.columns[name]) >= FEWEST_SIZED_FEATURES
             sources.append(
                 "counts" if wide and depth_varies(problem.only(block).with_families([Poisson()]), rng) else "none"
             )

@@ -13,7 +13,7 @@ import pandas as pd
 from heterofuse._utils.paths import PathLike
 from heterofuse.blocks.block import Block, as_block
 from heterofuse.blocks.inputs import Layer, check_block_names
-from heterofuse.errors import DataError
+from heterofuse.errors import DataError, DataWarning, warn
 from heterofuse.readers.delimited import read_text, split_rows
 from heterofuse.readers.excel import read_workbook
 from heterofuse.readers.failures import failures_as_data_errors
@@ -73,6 +73,10 @@ def read_blocks(
         if isinstance(listed, Mapping)
         else [item if isinstance(item, tuple) else (None, item) for item in listed]
     )
+    usable = {option for _, path in named for option in options_for(path)}
+    for option, value in {"encoding": encoding, "separator": separator, "decimal": decimal, "sheet": sheet}.items():
+        if value is not None and option not in usable:
+            warn(f"{option}={value!r} is not used: it applies to none of these files.", DataWarning)
     for given, path in named:
         for name, table in _read_named(Path(path).expanduser(), given, dialect).items():
             if name in blocks:
@@ -88,6 +92,11 @@ def read_blocks(
     check_block_names("features_in_rows", list(turned), blocks)
     if isinstance(layer, Mapping):
         check_block_names("layer", layer, blocks)
+    layered = [name for name, table in blocks.items() if hasattr(table, "layers")]
+    for name, own in layer.items() if isinstance(layer, Mapping) else [("", layer)]:
+        if own is not None and not (name in layered if name else layered):
+            what = f"block {name!r} is not one" if name else "no block is one"
+            warn(f"layer={own!r} (--layer) is not used: it applies to AnnData, and {what}.", DataWarning)
     for name, table in blocks.items():
         if not isinstance(table, pd.DataFrame):
             table = _plain(as_block(name, table, layer=layer.get(name) if isinstance(layer, Mapping) else layer))
@@ -98,11 +107,22 @@ def read_blocks(
 
 
 def read_table(path: PathLike, **dialect: Any) -> pd.DataFrame:
-    """Read one table that may hold text, such as labels or covariates, with the options of :func:`read_blocks`."""
+    """Read one table that may hold text, such as labels or covariates.
+
+    It takes the options of :func:`read_blocks`, and ``as_text``: the columns to keep as they are written although
+    they hold numbers, such as numbered batches.
+    """
     tables = list(_read(Path(path).expanduser(), Dialect(**dialect, allow_text=True)).values())
     if len(tables) != 1 or not isinstance(tables[0], pd.DataFrame):
         raise DataError(f"{path} must hold one table, with sample ids in its first column. Choose one with sheet=.")
     return tables[0]
+
+
+def options_for(path: PathLike) -> set[str]:
+    """The options of :func:`read_blocks` that a file of this kind takes."""
+    by_reader: dict[Any, set[str]] = {None: {"encoding", "separator", "decimal"}, read_workbook: {"sheet", "decimal"}}
+    by_reader |= {read_modalities: {"layer"}, read_zarr: {"layer"}}
+    return by_reader.get(READERS.get(Path(path).suffix.lower()), set())
 
 
 def _plain(block: Block) -> Any:

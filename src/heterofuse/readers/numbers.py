@@ -12,6 +12,7 @@ from heterofuse.blocks.column_types import TRUTH
 from heterofuse.errors import DataError
 
 MISSING = {"", "na", "nan", "n/a", "#n/a", "#na", "<na>", "null", "none", "-nan"}
+GAPS = {spelling: "nan" for word in MISSING for spelling in (word, word.upper(), word.title())}
 NUMBER = re.compile(r"[+-]?(?:(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][+-]?[0-9]+)?|inf|infinity)", re.IGNORECASE)
 # With three digits after it, a mark may separate thousands instead.
 GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
@@ -52,7 +53,7 @@ class NumberReader:
         settled = self.decimal == "." or self.marks.get(".", (0, "", False))[2] or "." not in joined
         if settled and joined.isascii() and "_" not in joined and not (self.decimal == "," and "." in joined):
             try:
-                return np.array([cell or "nan" for cell in cells], float), {}
+                return np.array([GAPS.get(cell, cell) for cell in cells], float), {}
             except ValueError:
                 pass
         values, texts = np.full(len(cells), np.nan), {}

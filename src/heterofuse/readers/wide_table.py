@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,21 +14,27 @@ from heterofuse.errors import DataError, DataWarning, warn
 from heterofuse.readers.delimited import Row
 from heterofuse.readers.header import Grid, find_grid
 from heterofuse.readers.long_table import long_frames, long_positions
-from heterofuse.readers.numbers import NumberReader, unguard
+from heterofuse.readers.numbers import MISSING, NumberReader, unguard
 
 SUMMARY_ROWS = ("total", "totals", "grand total", "sum", "mean", "average")
 
 
-def wide_frame(grid: Grid, numbers: NumberReader, *, allow_text: bool) -> pd.DataFrame:
+def wide_frame(grid: Grid, numbers: NumberReader, allow_text: bool, as_text: Collection[str]) -> pd.DataFrame:
     """The table, with its first column as text ids. Columns that hold text keep it, if that is allowed."""
     rows: list[Array] = []
     ids, lines = [], []
     texts: dict[int, dict[int, str]] = {}
     raw: list[list[str]] = []
+    kept_as_text = [column for column, name in enumerate(grid.header[1:]) if name in as_text]
     for line, (name, *cells) in grid.body:
         if not name.strip():
             raise DataError(f"{numbers.source}, line {line} has no id in its first column. Name the row or remove it.")
-        values, found = numbers.read(line, cells)
+        # Set aside before the numbers are read, since a code such as 1.234 says nothing of the decimal mark.
+        verbatim = {column: cells[column].strip() for column in kept_as_text}
+        values, found = numbers.read(
+            line, ["" if c in verbatim else cell for c, cell in enumerate(cells)] if verbatim else cells
+        )
+        found |= {column: text for column, text in verbatim.items() if text.lower() not in MISSING}
         for column, text in found.items():
             texts.setdefault(column, {})[len(rows)] = text
         ids.append(unguard(name.strip()))
@@ -68,17 +74,18 @@ def wide_frame(grid: Grid, numbers: NumberReader, *, allow_text: bool) -> pd.Dat
 
 @dataclass(frozen=True)
 class Dialect:
-    """How to read text and worksheets. What is None is detected."""
+    """How to read text and worksheets. What is None is detected. The columns ``as_text`` stay as written."""
 
     encoding: str | None = None
     separator: str | None = None
     decimal: str | None = None
     sheet: str | None = None
     allow_text: bool = False
+    as_text: Collection[str] = ()
 
 
 def tables_from_rows(source: str, rows: Iterable[Row], separator: str, dialect: Dialect) -> dict[str, pd.DataFrame]:
     grid, numbers = find_grid(source, rows), NumberReader(source, separator, dialect.decimal)
     if positions := long_positions(grid.header):
         return long_frames(grid, numbers, positions)
-    return {"": wide_frame(grid, numbers, allow_text=dialect.allow_text)}
+    return {"": wide_frame(grid, numbers, dialect.allow_text, dialect.as_text)}

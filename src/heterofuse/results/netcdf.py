@@ -14,6 +14,7 @@ import numpy as np
 
 from heterofuse._utils.aliases import Array
 from heterofuse._utils.paths import PathLike, atomic_path
+from heterofuse.chunks.dataset import is_dask, unmasked
 from heterofuse.errors import DataError
 
 SLAB_CELLS = 2**22  # written at a time, so that a large or distributed array is never copied whole
@@ -89,7 +90,7 @@ def _slabs(array: Any) -> Iterator[tuple[slice, Array]]:
         step = max(1, SLAB_CELLS * len(array) // array.size)
         for first in range(0, len(array), step):
             rows = slice(first, min(first + step, len(array)))
-            yield rows, np.asarray(array[rows])
+            yield rows, np.asarray(unmasked(array[rows].compute() if is_dask(array) else array[rows]))
 
 
 def _update(checksum: int, array: Array) -> int:

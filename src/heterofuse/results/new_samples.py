@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,59 +19,97 @@ from heterofuse.prepare.alignment import check_support, checked_stats
 from heterofuse.prepare.size_factors import given_log_sizes, log_size_factors
 from heterofuse.results.prediction import Placed
 from heterofuse.results.result import FitResult
-from heterofuse.solver.problem import Problem
+from heterofuse.selection.splits import BlockFolds, Fold
+from heterofuse.solver.problem import Factors, Problem
 
 # The least pull toward zero on a score, as a share of what the uniform prior on A has. It keeps the scores of
 # separable binary rows finite under penalties that have no pull of their own.
 LEAST_PULL = {True: 1e-8, False: 0.02}
+SCORING_FOLDS = 5
 
 Scorer = Callable[[Problem, Array, Array, Array], Array]
 
 
-def place(fit: FitResult, data: Any, scorer: Scorer, covariates: Any, size_factors: Any, layer: Layer) -> Placed:
-    """Match new blocks to the fit's by name, and score their samples."""
+@dataclass(frozen=True)
+class NewSamples:
+    """New blocks as a problem in the fit's units. ``features`` holds each block's positions among the fit's.
+
+    ``log_sizes`` has the size factors that were given, and ``sized`` the blocks that take theirs from the counts.
+    """
+
+    fit: FitResult
+    samples: pd.Index
+    blocks: dict[str, Block]
+    features: dict[str, Array]
+    problem: Problem
+    log_sizes: dict[str, Array]
+    sized: list[str]
+
+    def solve(self, problem: Problem, scorer: Scorer) -> tuple[Factors, Array]:
+        """The point that fits these cells of the samples, and its log size factors."""
+        exposures = problem.exposures.copy()
+        for index, (name, own) in enumerate(self.features.items()):
+            if name in self.sized:
+                exposures[:, index] = log_size_factors(problem.only(index), self.fit.blocks[name].means[own])
+        parts = (self.fit.blocks[name].standardised(own) for name, own in self.features.items())
+        effects, loadings = (np.vstack(side) for side in zip(*parts, strict=True))
+        scores = np.zeros((len(self.samples), 0))
+        if loadings.shape[1]:
+            scores = scorer(replace(problem, exposures=exposures), effects, loadings, _precision(self.fit, problem))
+        return Factors(effects, scores, loadings), exposures
+
+
+def match(fit: FitResult, data: Any, covariates: Any, size_factors: Any, layer: Layer) -> NewSamples:
+    """Match new blocks and their features to the fit's, by name."""
     levels = {name: block.levels for name, block in fit.alignment.blocks.items()}
     blocks = as_blocks(data, layer, levels, bare=next(iter(fit.blocks)) if len(fit.blocks) == 1 else BARE)
     check_block_names("The new data", blocks, fit.blocks)
-    samples, names = union_of_samples(blocks), sorted(blocks)
-    tables, features, matched = [], [], {}
-    for name in names:
-        positions, matched[name] = _match_features(fit, blocks[name])
+    samples, features, columns = union_of_samples(blocks), {}, {}
+    for name in sorted(blocks):
+        features[name], columns[name] = _match_features(fit, blocks[name])
         checked_stats(blocks[name])
-        tables.append(Table(blocks[name].values, blocks[name].samples.get_indexer(samples), matched[name]))
-        features.append(positions)
-    fitted = [(fit.blocks[name], own) for name, own in zip(names, features, strict=True)]
-    check_support(
-        blocks,
-        {name: fit.blocks[name].family for name in names},
-        matched,
-    )
-    centres = [block.centre[own] if block.family.rescalable else None for block, own in fitted]
-    scales = [block.scale[own] if block.family.rescalable else None for block, own in fitted]
-    problem = Problem(
-        make_dataset(tables).standardised(centres, scales, np.float64),
-        tuple(block.family.for_features(own) for block, own in fitted),
-        fit.design.matrix(fit.design.encode(covariates, samples)),
-        np.zeros((len(samples), len(names))),
-    )
+    check_support(blocks, {name: fit.blocks[name].family for name in features}, columns)
+    tables = [
+        Table(blocks[name].values, blocks[name].samples.get_indexer(samples), own) for name, own in columns.items()
+    ]
     log_sizes = {name: np.zeros(len(samples)) for name in fit.blocks} | _given_sizes(fit, blocks, samples, size_factors)
-    for index, (name, own) in enumerate(zip(names, features, strict=True)):
-        if fit.blocks[name].size_factors == "counts" and name not in (size_factors or {}):
-            log_sizes[name] = log_size_factors(problem.only(index), fit.blocks[name].means[own])
-    problem = replace(problem, exposures=np.column_stack([log_sizes[name] for name in names]))
-    effects, loadings = (
-        np.vstack(side) for side in zip(*(block.standardised(own) for block, own in fitted), strict=True)
+    problem = fit.problem_of(
+        make_dataset(tables),
+        features,
+        fit.design.matrix(fit.design.encode(covariates, samples)),
+        np.column_stack([log_sizes[name] for name in features]),
     )
-    scores = (
-        scorer(problem, effects, loadings, _precision(fit, problem))
-        if loadings.shape[1]
-        else np.zeros((len(samples), 0))
-    )
-    present = problem.cells_by_sample > 0
-    if len(empty := samples[~present.any(axis=1)]):
+    sized = [
+        name for name in features if fit.blocks[name].size_factors == "counts" and name not in (size_factors or {})
+    ]
+    return NewSamples(fit, samples, blocks, features, problem, log_sizes, sized)
+
+
+def place(new: NewSamples, scorer: Scorer) -> Placed:
+    """Score the new samples."""
+    point, exposures = new.solve(new.problem, scorer)
+    present = new.problem.cells_by_sample > 0
+    if len(empty := new.samples[~present.any(axis=1)]):
         warn(f"{len(empty)} of the new samples have no data ({some(empty)}), so their scores are 0.", DataWarning)
-    support = present @ np.array([fit.blocks[name].loadings.any(axis=0) for name in names])
-    return Placed(samples, scores * support + 0.0, support, problem.basis, log_sizes)
+    support = present @ np.array([new.fit.blocks[name].loadings.any(axis=0) for name in new.features])
+    log_sizes = new.log_sizes | dict(zip(new.features, exposures.T, strict=True))
+    return Placed(new.samples, point.scores * support + 0.0, support, new.problem.basis, log_sizes)
+
+
+def held_out_log_likelihood(new: NewSamples, scorer: Scorer) -> float:
+    """A sample's mean log-likelihood, in the data's units, of each fifth of its features given the rest."""
+    problem, everyone = new.problem, np.zeros(len(new.samples), int)
+    folds = [BlockFolds(everyone, np.arange(run.start, run.stop)[None] % SCORING_FOLDS) for run in problem.data.runs]
+    scales = np.hstack([new.fit.blocks[name].scale[own] for name, own in new.features.items()])
+    total = -np.hstack(problem.counts) @ np.log(scales)
+    for index in range(SCORING_FOLDS):
+        train, test = (problem.data.filtered(Fold(folds, index, is_test)) for is_test in (False, True))
+        point, exposures = new.solve(replace(problem, data=train), scorer)
+        held_out = replace(problem, data=test, exposures=exposures)
+        total -= np.hstack(
+            held_out.sums(point, lambda f, x, theta: [f.loss_and_gradient(x, theta)[0], f.constant(x)])
+        ).sum()
+    return float(total / len(new.samples))
 
 
 def _match_features(fit: FitResult, block: Block) -> tuple[Array, Array]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from heterofuse._utils.aliases import Array
+from heterofuse.chunks.dataset import Dataset
 from heterofuse.families import Family
 from heterofuse.penalties import Prior
 from heterofuse.prepare.alignment import Alignment
@@ -83,6 +85,11 @@ class FitResult:
         return component_names(self.scores.shape[1])
 
     @property
+    def unit_variance(self) -> float:
+        """What takes the scores from length 1 to variance 1."""
+        return float(np.sqrt(len(self.alignment.order)))
+
+    @property
     def structure(self) -> Array:
         """Whether each component (column) is active in each block (row)."""
         return np.array([block.loadings.any(axis=0) for block in self.blocks.values()])
@@ -108,15 +115,19 @@ class FitResult:
     def problem(self, dtype: Any = np.float64) -> Problem:
         """The problem that was solved."""
         alignment = self.alignment
-        parts = [(self.blocks[name], alignment.columns[name]) for name in alignment.names]
-        centres = [block.centre[columns] if block.family.rescalable else None for block, columns in parts]
-        scales = [block.scale[columns] if block.family.rescalable else None for block, columns in parts]
-        return Problem(
-            alignment.dataset().standardised(centres, scales, dtype),
-            tuple(block.family.for_features(columns) for block, columns in parts),
-            self.design.factored[0],
-            np.array([block.log_sizes[alignment.order] for block, _ in parts]).T,
-        )
+        features = {name: alignment.columns[name] for name in alignment.names}
+        exposures = np.array([self.blocks[name].log_sizes[alignment.order] for name in features]).T
+        return self.problem_of(alignment.dataset(), features, self.design.factored[0], exposures, dtype)
+
+    def problem_of(
+        self, data: Dataset, features: Mapping[str, Array], basis: Array, exposures: Array, dtype: Any = np.float64
+    ) -> Problem:
+        """The problem, in the fit's units and families, of data that holds these features of these blocks."""
+        parts = [(self.blocks[name], own) for name, own in features.items()]
+        centres = [block.centre[own] if block.family.rescalable else None for block, own in parts]
+        scales = [block.scale[own] if block.family.rescalable else None for block, own in parts]
+        families = tuple(block.family.for_features(own) for block, own in parts)
+        return Problem(data.standardised(centres, scales, dtype), families, basis, exposures)
 
     def point(self) -> Factors:
         """The solution, as the solver has it."""

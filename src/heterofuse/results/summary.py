@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from html import escape
 
 import numpy as np
 import pandas as pd
 
+from heterofuse._utils.html import render
 from heterofuse.results.result import FitResult
 
 KINDS = ("global", "local", "distinct")
@@ -61,19 +61,8 @@ class Summary:
 
     def _repr_html_(self) -> str:
         blocks, components = self.tables()
-        head, rest = components.iloc[:NOTEBOOK_ROWS], components.iloc[NOTEBOOK_ROWS:]
-        parts = [f"<p><b>{escape(self.title)}</b></p>", html_table(blocks), html_table(head) if len(head) else ""]
-        if len(rest):
-            parts.append(f"<details><summary>{len(rest)} more components</summary>{html_table(rest)}</details>")
-        parts += [f"<p><i>{escape(note)}</i></p>" for note in self.notes]
-        # These classes keep MathJax from reading a pair of dollar signs as a formula.
-        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
-
-
-def html_table(frame: pd.DataFrame) -> str:
-    """A table with every name escaped, and none cut short."""
-    with pd.option_context("display.max_colwidth", None):
-        return frame.to_html(border=0, classes="tex2jax_ignore mathjax_ignore")
+        values = {"title": self.title, "blocks": blocks, "components": components, "notes": self.notes}
+        return render("results", "summary.html", shown=NOTEBOOK_ROWS, **values)
 
 
 def summarise(estimator: str, fit: FitResult) -> Summary:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
-from heterofuse.penalties import Prior, SpectralPrior
+from heterofuse.penalties import Prior
 from heterofuse.selection.growth import Growth
-from heterofuse.solver.descent import Descent, Observer, Solution, run
+from heterofuse.solver.descent import Solution
+from heterofuse.solver.minimise import minimise
 from heterofuse.solver.problem import Factors, Problem
-from heterofuse.solver.singular_values import FullDescent, PartialDescent, Variances, orthogonalised
 
 Report = Callable[[str], None]
 """Told of each unit of work done, with the name of the stage."""
@@ -37,26 +38,7 @@ class Plan:
     variance_floors: Mapping[int, float] = field(default_factory=dict)
     init: Factors | None = None
 
-    def descend(
-        self,
-        problem: Problem,
-        prior: Prior,
-        start: Factors,
-        *,
-        max_iter: int,
-        tol: float,
-        accelerate: bool = True,
-        joint: bool = False,
-        observe: Observer | None = None,
-    ) -> Solution:
-        """Run the solver that suits the prior. With ``joint``, it also estimates the noise variances."""
-        if not isinstance(prior, SpectralPrior):
-            return run(Descent(problem, prior, start, accelerate), max_iter=max_iter, tol=tol, observe=observe)
-        variances = Variances(self.variance_floors if joint else {})
-        stepper = (PartialDescent if accelerate else FullDescent)(problem, prior, start, variances, self.growth.most)
-        solution = run(stepper, max_iter=max_iter, tol=tol, observe=observe)
-        # Momentum leaves the columns slightly oblique, where the group penalty overstates the spectral one.
-        oblique, solution.point = solution.point, orthogonalised(prior, solution.point)
-        solution.history[-1] -= max(0.0, float(prior.value(oblique.loadings) - prior.value(solution.point.loadings)))
-        solution.history = [value - variances.term(solution.problem) for value in solution.history]
-        return solution
+    def descend(self, problem: Problem, prior: Prior, start: Factors, joint: bool = False, **options: Any) -> Solution:
+        """Minimise. With ``joint``, the noise variances are estimated too."""
+        floors = self.variance_floors if joint else None
+        return minimise(problem, prior, start, most=self.growth.most, variance_floors=floors, **options)

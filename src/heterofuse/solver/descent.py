@@ -23,7 +23,8 @@ WINDOW = 4  # the stop looks at several iterations, because the first after a re
 class Solution:
     """Where a descent ended. ``history`` holds the objective, less a constant, at the start and after each iteration.
 
-    ``saturated`` says that it was stopped because a noise variance was collapsing.
+    ``saturated`` says that it was stopped because a noise variance was collapsing, and ``stalled`` that no
+    step lowered the objective although the point is not stationary.
     """
 
     problem: Problem
@@ -31,6 +32,7 @@ class Solution:
     history: list[float] = field(default_factory=list)
     converged: bool = False
     saturated: bool = False
+    stalled: bool = False
 
 
 Observer = Callable[[Solution], bool | None]
@@ -137,7 +139,8 @@ class Descent:
     def iterate(self, iteration: int) -> bool:
         curvature = self.curvature
         while True:
-            stepped = advance(self.problem, self.prior, self.current, curvature.reach)
+            with np.errstate(over="ignore", invalid="ignore"):  # a step that overflows is rejected below
+                stepped = advance(self.problem, self.prior, self.current, curvature.reach)
             if iteration % MEASURE_EVERY == 0 or iteration == 2:
                 curvature.measure(stepped, self.current.point)
             tidied, multipliers = self._tidy(

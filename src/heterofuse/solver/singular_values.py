@@ -13,7 +13,7 @@ import numpy as np
 from heterofuse._utils.aliases import Array
 from heterofuse.penalties import Prior
 from heterofuse.solver.curvature import loading_curvatures
-from heterofuse.solver.descent import MOST_CAUTION, Descent
+from heterofuse.solver.descent import MOST_CAUTION, Descent, Observer, Solution, run
 from heterofuse.solver.problem import Factors, Problem, Sweep
 from heterofuse.solver.start import residual_spectrum
 
@@ -26,6 +26,27 @@ def orthogonalised(prior: Prior, point: Factors) -> Factors:
     """The same Θ as its SVD."""
     rotation = prior.rotation(point.loadings, sweeps=1)
     return point if rotation is None else point.rotate(rotation)
+
+
+def descend_spectral(
+    problem: Problem,
+    prior: Prior,
+    start: Factors,
+    variances: Variances,
+    most: int,
+    accelerate: bool,
+    max_iter: int,
+    tol: float,
+    observe: Observer | None,
+) -> Solution:
+    """Descend by partial or by full singular value decompositions."""
+    stepper = (PartialDescent if accelerate else FullDescent)(problem, prior, start, variances, most)
+    solution = run(stepper, max_iter=max_iter, tol=tol, observe=observe)
+    # Momentum leaves the columns slightly oblique, where the group penalty overstates the spectral one.
+    oblique, solution.point = solution.point, orthogonalised(prior, solution.point)
+    solution.history[-1] -= max(0.0, float(prior.value(oblique.loadings) - prior.value(solution.point.loadings)))
+    solution.history = [value - variances.term(solution.problem) for value in solution.history]
+    return solution
 
 
 class Variances:

@@ -1,0 +1,108 @@
+"""The job that a command's options and its model file describe together."""
+
+from __future__ import annotations
+
+import argparse
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from heterofuse.cli.model_file import Job, Reading, make_penalty, read_model_file, side_table
+from heterofuse.cli.options import decline
+from heterofuse.estimators.base import Model
+from heterofuse.readers.dispatch import read_blocks, read_table
+
+SETTINGS = ("sparsity", "n_components", "cv", "split", "n_jobs", "max_iter", "tol", "random_state", "checkpoint")
+
+
+def _named_path(item: str) -> Any:
+    name, equals, path = item.partition("=")
+    return (name, path) if equals and not Path(item).exists() else item
+
+
+def _by_block(option: str, items: list[str] | None, numbers: bool = False) -> Any:
+    """One value, or a dict from BLOCK=VALUE pairs."""
+    if not items:
+        return None
+    pairs = {name: _number(value) if numbers else value for name, _, value in (item.rpartition("=") for item in items)}
+    if "" in pairs and len(items) > 1:
+        raise ValueError(f"Give {option} once for all blocks, or as BLOCK=VALUE for each.")
+    return pairs.get("", pairs)
+
+
+def _number(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def read_job(arguments: argparse.Namespace) -> Job:
+    """The job of the data options, with its covariates and labels."""
+    inputs, turned = arguments.inputs, arguments.features_in_rows or []
+    options = {key: getattr(arguments, key) for key in ("encoding", "separator", "decimal", "sheet")}
+    options |= {"layer": _by_block("--layer", arguments.layer), "features_in_rows": True in turned or turned or None}
+    reading = Reading(
+        {key: value for key, value in options.items() if value is not None}, getattr(arguments, "categorical", [])
+    )
+    covariates, labels = (getattr(arguments, key, None) for key in ("covariates", "labels"))
+    if any(item.lower().endswith(".toml") for item in inputs):
+        if len(inputs) > 1:
+            raise ValueError("Give either one model file or tables, not both.")
+        job = read_model_file(
+            Path(inputs[0]), arguments.data, replace(reading, categorical=[]) if covariates else reading
+        )
+    else:
+        named = [_named_path(item) for item in inputs]
+        job = Job(
+            read_blocks(named, **reading.for_files([item if isinstance(item, str) else item[1] for item in named]))
+        )
+    if covariates:
+        job.covariates = side_table(
+            covariates, reading.for_side_table(covariates), None, reading.categorical, "--categorical"
+        )
+    if labels:
+        job.labels = read_table(labels, **reading.for_side_table(labels))
+    for key in reading.options.keys() - reading.used:
+        decline(f"--{key.replace('_', '-')}", "it applies to none of the files that were read")
+    if arguments.data and not job.reads_data_folder:
+        decline("--data", "it is the folder of the tables that a model file names")
+    if reading.categorical and job.covariates is None:
+        decline("--categorical", "it names a covariate, and there are none; pass --covariates")
+    _override(job, "families", _by_block("--family", arguments.family))
+    return job
+
+
+def apply_model_options(job: Job, arguments: argparse.Namespace) -> None:
+    """Put the model options into the job."""
+    job.estimator = arguments.model or job.estimator
+    for name in SETTINGS:
+        _override(job, name, getattr(arguments, name))
+    for name in ("lam", "dispersion"):
+        _override(job, name, _by_block(f"--{name}", getattr(arguments, name), numbers=True))
+    if arguments.scale:
+        job.settings["scale"] = None if arguments.scale == "none" else arguments.scale
+    if arguments.penalty:
+        name, _, value = arguments.penalty.partition("=")
+        parameter = {"q" if name.lower() == "lq" else "gamma": _number(value)} if value else {}
+        job.settings["penalty"] = make_penalty({"name": name, **parameter})
+
+
+def warn_of_idle_settings(model: Model, arguments: argparse.Namespace) -> None:
+    """Name the model options that turned out to have no effect."""
+    if model.cv_results_ is None:
+        for flag in sorted(arguments.given & {"--cv", "--split", "--n-jobs"}):
+            decline(flag, "λ was not chosen on held-out cells")
+    if arguments.scale and not model.dispersion_:
+        decline("--scale", "no block is Gaussian")
+
+
+def _override(job: Job, name: str, value: Any) -> None:
+    """Set a value. Blocks that it does not name keep what they had."""
+    earlier = job.settings.get(name)
+    if name == "dispersion" and isinstance(value, dict) and isinstance(earlier, int | float):
+        raise ValueError("The model file has one dispersion for all Gaussian blocks. Move it to each block's table.")
+    if isinstance(value, dict) and earlier is not None:
+        value = (earlier if isinstance(earlier, dict) else dict.fromkeys(job.blocks, earlier)) | value
+    if value is not None:
+        job.settings[name] = value

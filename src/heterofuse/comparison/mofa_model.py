@@ -1,0 +1,62 @@
+"""A model that MOFA saved, read for comparison."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from heterofuse._utils.paths import PathLike
+from heterofuse.errors import DataError
+
+ACTIVE_SHARE = 0.001  # MOFA has no exact zeros; the thesis counts a factor in a view from this share of variance
+
+
+@dataclass(frozen=True)
+class MofaModel:
+    """A MOFA2 model under the names of a fitted estimator. Groups of samples are stacked."""
+
+    scores_: pd.DataFrame
+    loadings_: dict[str, pd.DataFrame]
+    variance_explained_: pd.DataFrame
+    likelihoods: dict[str, str]
+
+    @property
+    def structure_(self) -> pd.DataFrame:
+        """Where a factor explains at least 0.1% of a view."""
+        return self.variance_explained_ >= ACTIVE_SHARE
+
+
+def read_mofa(path: PathLike) -> MofaModel:
+    """Read a model that mofapy2 or MOFA2 saved, for :func:`agreement` or :func:`structure_recovery`."""
+    import h5py
+
+    if not Path(path).is_file():
+        raise FileNotFoundError(f"There is no file {path}.")
+    try:
+        with h5py.File(path, "r") as file:
+            return _read(file)
+    except (OSError, KeyError, ValueError) as error:
+        raise DataError(f"{path} is damaged or is not a MOFA2 model ({error}). Save the model again.") from error
+
+
+def _read(file: Any) -> MofaModel:
+    def words(name: str) -> list[str]:
+        return [value.decode() if isinstance(value, bytes) else str(value) for value in file[name][:]]
+
+    views = words("views/views") if "views" in file else list(file["expectations/W"])
+    groups = words("groups/groups") if "groups" in file else list(file["expectations/Z"])
+    factors = pd.Index([f"Factor{k + 1}" for k in range(len(file[f"expectations/Z/{groups[0]}"]))], name="component")
+    scores = [
+        pd.DataFrame(file[f"expectations/Z/{group}"][:].T, words(f"samples/{group}"), factors) for group in groups
+    ]
+    loadings = {
+        view: pd.DataFrame(file[f"expectations/W/{view}"][:].T, words(f"features/{view}"), factors) for view in views
+    }
+    percents = [file[f"variance_explained/r2_per_factor/{group}"][:] for group in groups]
+    shares = pd.DataFrame(np.average(percents, axis=0, weights=list(map(len, scores))) / 100, views, factors)
+    likelihoods = dict(zip(views, words("model_options/likelihoods"), strict=True)) if "model_options" in file else {}
+    return MofaModel(pd.concat(scores), loadings, shares, likelihoods)
