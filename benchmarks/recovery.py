@@ -10,9 +10,9 @@ from common import conclude, show, timed
 TARGETS = pd.DataFrame(
     {
         "thesis RV": [0.995, 0.952, 0.872, 0.887],
-        "target RV": [0.994, 0.96, 0.93, 0.96],
+        "target RV": [0.994, 0.96, 0.96, 0.96],
         "thesis error": [0.0145, 0.0208, 0.0594, 0.0877],
-        "target error": [0.0150, 0.0200, 0.0540, 0.0700],
+        "target error": [0.0150, 0.0180, 0.0400, 0.0650],
     },
     pd.Index(["G-G-G", "G-G-B", "G-B-B", "B-B-B"], name="blocks"),
 )

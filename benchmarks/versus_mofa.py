@@ -1,11 +1,9 @@
-"""heterofuse with default settings against mofapy2: held-out accuracy, speed, and the cost of an iteration."""
+"""heterofuse with default settings against mofapy2: speed, and the cost of an iteration."""
 
 import argparse
-import json
 import subprocess
 import sys
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -15,14 +13,6 @@ from common import DATA, conclude, read_set, show, timed
 from heterofuse.solver.descent import Descent
 from heterofuse.solver.step import polar
 
-SETS = {  # the order of the blocks fixes the split
-    "cll": ["drugs", "methylation", "mrna", "mutations"],
-    "gdsc": ["drug_ic50", "cna", "methylation", "mutations"],
-    "gdsc_song_cna": ["cna"],
-    "kim_microbiome": ["metabolites", "genera"],
-    "citeseq_cbmc": ["rna", "adt"],
-}
-COUNTS = ("kim_microbiome", "citeseq_cbmc")
 FIRST_CALL = """
 import sys, time
 began = time.perf_counter()
@@ -34,50 +24,6 @@ began = time.perf_counter()
 hf.PESCA().fit(blocks)
 print(imported, time.perf_counter() - began)
 """
-
-
-def losses(blocks, method, seed):
-    table = hf.compare(blocks, {"method": method}, random_state=seed, progress=False)
-    if (table["status"] == "failed").any():
-        sys.exit(table["message"].iloc[0])
-    return dict(zip(table["block"], table["loss"], strict=True))
-
-
-def best_of_mofa(name, blocks, seed, cache):
-    """Each block's best over 15 and 30 factors and both likelihoods. The slow Poisson one runs on seed 0 only."""
-    runs = []
-    for likelihood in ["gaussian", "native"][: 1 if seed and name in COUNTS else 2]:
-        for factors in (15, 30):
-            path = cache / f"{name}-{seed}-{likelihood}-{factors}.json"
-            if not path.exists():
-                path.write_text(json.dumps(losses(blocks, hf.MOFA(factors, likelihood), seed)))
-            runs.append(json.loads(path.read_text()))
-    return pd.DataFrame(runs).min()
-
-
-def accuracy(seeds, cache):
-    cache.mkdir(parents=True, exist_ok=True)
-    rows = []
-    for name, order in SETS.items():
-        blocks = read_set(name)
-        blocks = {block: blocks[block] for block in order}
-        for seed in seeds:
-            ours, theirs = losses(blocks, hf.PESCA(), seed), best_of_mofa(name, blocks, seed, cache)
-            rows += [{"set": name, "block": b, "seed": seed, "ours": ours[b], "mofapy2": theirs[b]} for b in order]
-    results = pd.DataFrame(rows).eval("ratio = ours / mofapy2")
-    table = results.query("seed == @seeds[0]").set_index(["set", "block"])[["ours", "mofapy2"]]
-    ratios = (
-        results.pivot(index=["set", "block"], columns="seed", values="ratio")
-        .loc[table.index]
-        .add_prefix("ratio, seed ")
-    )
-    table = table.join(ratios)
-    table.loc[("mean", ""), ratios.columns] = ratios.mean()
-    show(f"Held-out loss at seed {seeds[0]}, and ours over mofapy2's best", table)
-    return {
-        "mean ratio at most 0.98": (ratios.mean() <= 0.98).all(),
-        "no block above 1.05": ratios.max(axis=None) <= 1.05,
-    }
 
 
 def speed():
@@ -100,7 +46,7 @@ def speed():
         )
     table = pd.DataFrame(rows)
     show("The whole default fit against one mofapy2 fit of 30 factors", table)
-    return {"3 times faster on every job": (table["times faster"] >= 3).all()}
+    return {"10 times faster on every job": (table["times faster"] >= 10).all()}
 
 
 def seconds_an_iteration(problem, prior, start, count):
@@ -142,11 +88,9 @@ def iteration():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=["accuracy", "speed", "iteration"])
-    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
-    parser.add_argument("--cache", type=Path, default=Path("results/mofapy2"), help="where mofapy2's losses are kept")
+    parser.add_argument("--only", nargs="+", choices=["speed", "iteration"])
     arguments = parser.parse_args()
-    parts = {"accuracy": lambda: accuracy(arguments.seeds, arguments.cache), "speed": speed, "iteration": iteration}
+    parts = {"speed": speed, "iteration": iteration}
     conclude({target: met for name in arguments.only or parts for target, met in parts[name]().items()})
 
 

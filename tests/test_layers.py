@@ -7,7 +7,19 @@ import heterofuse
 from heterofuse.families import FAMILIES
 
 ORDER = ["errors", "_utils", "chunks", "families", "penalties", "kernels", "solver", "blocks", "readers", "prepare"]
-ORDER += ["selection", "results", "bayes", "estimators", "datasets", "simulation", "analysis", "plots", "export"]
+ORDER += [
+    "selection",
+    "structure",
+    "imputation",
+    "results",
+    "bayes",
+    "estimators",
+    "datasets",
+    "simulation",
+    "analysis",
+    "plots",
+    "export",
+]
 ORDER += ["comparison", "cli"]
 PACKAGE = Path(heterofuse.__file__).parent
 FILES = [path for path in PACKAGE.rglob("*.py") if path not in (PACKAGE / "__init__.py", PACKAGE / "__main__.py")]

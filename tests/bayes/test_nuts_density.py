@@ -168,3 +168,11 @@ def test_draws_agree_with_pymc_sampling_the_plain_model(wide):
     first, second = invariants(ours), invariants(plain)
     np.testing.assert_allclose((first.mean(axis=0) - second.mean(axis=0)) / second.std(axis=0), 0, atol=0.25)
     np.testing.assert_allclose(first.std(axis=0) / second.std(axis=0), 1, atol=0.15)
+
+
+@pytest.mark.parametrize("structure", ["selected", "free"])
+def test_the_default_prior_keeps_its_gradient(structure):
+    model = hf.PESCA().fit(small_study(hf.Poisson()))
+    assert model.result_.prior.coupled
+    assert model.structure_.all().any()
+    assert_gradient(density_of(model, structure))

@@ -11,7 +11,7 @@ from helpers import (
     low_rank,
     mixed_truth,
 )
-from heterofuse.penalties import PENALTIES, SPARSITIES
+from heterofuse.penalties import PENALTIES, SPARSITIES, TwoLevelPrior
 
 pytestmark = [ignore_fit_warnings, ignore_data_warnings, pytest.mark.usefixtures("no_compilation")]
 
@@ -22,7 +22,12 @@ def two_blocks(family):
 
 
 def penalty_of(model, loadings):
-    """The thesis's penalty, written out."""
+    """The thesis's penalty, or the default one, written out."""
+    if isinstance(prior := model.result_.prior, TwoLevelPrior):
+        norms = np.array([np.linalg.norm(loadings[name], axis=0) for name in sorted(loadings)])
+        whole = np.linalg.norm(norms.T / prior.component_units, axis=1)
+        by_block = np.log1p(norms.T / prior.block_units) @ prior.block_strengths
+        return np.sum(by_block + prior.component_strength * np.log1p(whole))
     g, total = model.penalty, 0.0
     for name, b in loadings.items():
         lam, width = model.lam_[name], len(b)

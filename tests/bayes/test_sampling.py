@@ -185,7 +185,7 @@ def test_a_short_run_raises_the_warnings():
 
 
 def test_a_component_that_the_posterior_lets_go_of_is_named():
-    model = hf.PESCA().fit(low_rank(hf.Gaussian(), shape=(1500, 20), rank=3)[0])
+    model = hf.PESCA(lam=429).fit(low_rank(hf.Gaussian(), shape=(1500, 20), rank=3)[0])
     with pytest.warns(hf.SamplingWarning) as caught:
         model.sample(10, 60, chains=1, max_treedepth=4, random_seed=0)
     assert "loadings of C3 in 'X' collapsed" in str(caught[0].message)

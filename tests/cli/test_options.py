@@ -53,6 +53,13 @@ VALUES = {
         "--max-iter": "0",
         "--tol": "1e-12",
     },
+    "impute": {
+        "--quiet": None,
+        "--out": "other",
+        "--new": "a=elsewhere/a.csv",
+        "--covariates": "labels.csv",
+        "--only": "z",
+    },
     "sample": {"--quiet": None, "--seed": "5"}
     | REPORT
     | {
@@ -78,6 +85,7 @@ STARTS = {
     "demo": ["--out out"],
     "compare": ["a.csv --methods pca:1 --out out", "csv.toml --methods pca:1 --out out"],
     "fit": [f"{source} --lam 3 --out out" for source in ("a.csv", "b.csv", "csv.toml")],
+    "impute": ["saved --out out"],
     "sample": ["saved --method laplace --draws 4"],
 }
 CASES = [(command, start, flag) for command in VALUES for start in STARTS[command] for flag in VALUES[command]]

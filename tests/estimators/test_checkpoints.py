@@ -3,7 +3,7 @@ import pytest
 import heterofuse as hf
 from helpers import assert_same_fit, at_step
 from heterofuse.estimators import checkpoint
-from heterofuse.selection import fitting
+from heterofuse.selection import cross_validation
 
 
 def interrupt():
@@ -23,7 +23,7 @@ def test_an_interrupted_fit_resumes_without_searching_again(estimator, blocks, t
         with pytest.raises(hf.DataError, match="other data or other settings"):
             estimator(checkpoint=path, **settings).fit(data)
     at_step(monkeypatch, 0, None)
-    monkeypatch.setattr(fitting, "Validation", None)
+    monkeypatch.setattr(cross_validation, "Folds", None)
     model = estimator(checkpoint=path, tol=1e-9).fit(blocks)
     assert model.objective_history_[0] == pytest.approx(expected.objective_history_[5])
     assert model.cv_results_.equals(expected.cv_results_)

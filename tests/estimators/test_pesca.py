@@ -15,7 +15,7 @@ from heterofuse._utils import progress
 def test_the_structure_is_the_true_one(fitted, truth):
     table = hf.structure_recovery(truth, fitted)
     assert (table["true_rank"] == table["found_rank"]).all()
-    assert fitted.summary().components.loc["C1"].tolist() == ["global", "x1, x2, x3"]
+    assert fitted.summary().components.loc["C1"].tolist() == ["global", "x1, x2, x3", ""]
     assert_constraints(fitted.scores_)
 
 

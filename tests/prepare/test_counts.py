@@ -90,3 +90,11 @@ def test_one_dispersion_is_for_the_gaussian_blocks_if_there_are_any(blocks):
     model = hf.PESCA({"x3": "negative_binomial"}, dispersion=2.0, lam=10.0).fit(blocks)
     assert model.dispersion_["x1"] == pytest.approx(2)
     assert model.families_["x3"].dispersion.max() < 1
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_signal_in_the_row_totals_makes_no_false_component(seed):
+    """A few features hold most of the counts, so the totals follow the score."""
+    rng = np.random.default_rng(seed)
+    theta = rng.normal(4, 1.5, 60) + np.outer(rng.normal(size=40), rng.normal(0, 0.5, 60)) + rng.normal(0, 0.5, (40, 1))
+    assert hf.PESCA().fit(pd.DataFrame(hf.NegativeBinomial(0.125).draw(theta, rng))).n_components_ == 1

@@ -50,7 +50,7 @@ def test_ids_keep_their_type(blocks, tmp_path, ids):
 def test_the_file_is_plain_netcdf(fitted, tmp_path):
     fitted.save(tmp_path / "fit.nc")
     with xr.open_dataset(tmp_path / "fit.nc", engine="h5netcdf") as file:
-        assert file.attrs["format_version"] == 1
+        assert file.attrs["format_version"] == FORMAT_VERSION
         np.testing.assert_array_equal(file["scores"].sel(sample="s07"), fitted.scores_.loc["s07"])
 
 
@@ -98,3 +98,9 @@ def test_a_file_of_every_format_version_still_opens(version):
     for name, expected in json.loads(path.with_suffix(".json").read_text()).items():
         np.testing.assert_allclose(model.predict(samples=slice(3))[name], expected, atol=1e-9)
     assert model.sample(2, method="laplace").posterior["scores"].shape == (2, 2, *model.scores_.shape)
+
+
+def test_a_fit_of_the_first_version_gets_the_test_of_sharing():
+    model = hf.load(Path(__file__).parents[1] / "saved" / "version-1.nc")
+    assert model.shared_.to_numpy().tolist() == [[True, False]] * 3
+    assert model.impute()["x1"].notna().all(axis=None)

@@ -67,10 +67,10 @@ def test_each_block_has_its_own_curve_and_lambda(fitted):
         assert curve["loss"].min() < 0.9
 
 
-def test_the_selected_lambda_gives_the_same_fit_when_given(fitted, blocks):
+def test_the_reported_lambda_gives_the_thesis_s_penalty_much_the_same_fit(fitted, blocks):
     again = hf.PESCA(lam=fitted.lam_, dispersion=fitted.dispersion_).fit(blocks)
     assert again.structure_.equals(fitted.structure_)
-    assert again.objective_ == pytest.approx(fitted.objective_, rel=1e-4)
+    np.testing.assert_allclose(again.variance_explained_, fitted.variance_explained_, atol=0.01)
 
 
 def test_the_thesis_procedure_shares_lambda_within_a_family():

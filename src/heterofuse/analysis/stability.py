@@ -18,6 +18,7 @@ from heterofuse._utils.progress import Progress
 from heterofuse.blocks.block import Block
 from heterofuse.errors import DataError, HeterofuseWarning
 from heterofuse.estimators.base import Model
+from heterofuse.results.evidence import members_of
 
 
 def agreement(first: Any, second: Any) -> pd.DataFrame:
@@ -71,7 +72,7 @@ def stability(
     -------
     DataFrame
         For each component, over the refits: the mean and the least ``correlation`` and the mean ``span`` of
-        :func:`agreement`, and ``same_blocks``, how often its match is in exactly the same blocks.
+        :func:`agreement`, and ``same_blocks``, how often its match is confirmed in exactly the same blocks.
     """
     fit = model._fitted
     check_number("repeats", repeats, 1, whole=True)
@@ -93,7 +94,7 @@ def stability(
         for scores, structure in Parallel(n_jobs=n_jobs, return_as="generator")(jobs):
             table = agreement(model.scores_ * model.score_support_, scores)
             table["same_blocks"] = [
-                not pd.isna(match) and model.structure_[own].equals(structure[match])
+                not pd.isna(match) and members_of(model)[own].equals(structure[match])
                 for own, match in table["match"].items()
             ]
             tables.append(table.drop(columns="match"))
@@ -117,4 +118,4 @@ def _refit(
         covariates = covariates.loc[kept].loc[:, lambda frame: frame.nunique() > 1]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", HeterofuseWarning)
-        return model.fit_transform(subsample, covariates=covariates), model.structure_
+        return model.fit_transform(subsample, covariates=covariates), members_of(model)

@@ -64,5 +64,8 @@ def walls_of(target: Target) -> list[Wall]:
 def _volume_force(target: Target, part: Part) -> float:
     """J − c: how much faster the volume of a component's loadings grows with their size than the prior falls."""
     prior, loadings = target.prior, target.point.loadings[part.run]
-    low, high = (prior.sparsity.value(t * loadings, prior.function, prior.strengths[part.index_]) for t in (1, np.e))
+    low, high = (
+        prior.sparsity.value(t * loadings, prior.functions[part.index_], prior.strengths[part.index_])
+        for t in (1, np.e)
+    )
     return float((target.free[part.run].sum() - (high - low)) / len(target.active(part.run)))

@@ -30,6 +30,8 @@ def build_model(target: Target) -> Any:
             pm.Deterministic(
                 "scores", pt.set_subtensor(everyone[fit.alignment.order], scores), dims=("sample", "component")
             )
+        if target.prior.coupled and target.point.rank:
+            pm.Potential("component_prior", -target.prior.coupling(parameters.squares(values), pt))
         for wall in walls_of(target):
             pm.Potential(f"lacking_{wall.key}", -wall.value(scores[wall.lacking][:, wall.active], pt))
         for part in target.parts():

@@ -13,10 +13,12 @@ from scipy.stats import wishart
 
 from heterofuse._utils.aliases import Array, Tensor
 from heterofuse.bayes.target import Part, Target
+from heterofuse.penalties import Penalty
 from heterofuse.penalties.normalisation import LoadingDensity
 from heterofuse.solver.curvature import score_curvatures
 
 RAW_SCORES = "raw_scores"
+COUPLED = "the default prior ties the blocks' loadings together; fit with a given lam for one that can be drawn from"
 OFF_ZERO = 1e-12  # where a freed loading starts, since some penalties have no gradient at zero
 
 
@@ -42,7 +44,7 @@ class Parameters:
         self.loading_names: dict[int, str] = {}
         for index, run in enumerate(target.prior.runs):
             if len(target.active(run)):
-                self.all.append(self._loadings(run, target.prior.strengths[index]))
+                self.all.append(self._loadings(run, target.prior.functions[index], target.prior.strengths[index]))
                 self.loading_names[index] = self.all[-1].name
         for part in target.parts():
             self.all += self._of_block(part)
@@ -76,13 +78,13 @@ class Parameters:
         }
         return Parameter(RAW_SCORES, coords, np.sqrt(n) * self.target.point.scores, logp, draw)
 
-    def _loadings(self, run: slice, strength: float) -> Parameter:
+    def _loadings(self, run: slice, function: Penalty, strength: float) -> Parameter:
         """A matrix over the active components or, if some of its entries are zero, the vector of the others."""
         target, active = self.target, self.target.active(run)
         parts = [part for part in target.parts() if run.start <= part.run.start < run.stop]
         suffix = f"_{parts[0].key}" if len(parts) == 1 else ""
         free = target.free[run][:, active]
-        density = LoadingDensity(target.prior.function, target.prior.sparsity, strength, free)
+        density = LoadingDensity(function, target.prior.sparsity, strength, free)
         constant = density.log_constant() or 0.0
 
         def logp(values: Tensor) -> Tensor:
@@ -99,7 +101,7 @@ class Parameters:
             coords if free.all() else {f"nonzero_loading{suffix}": np.arange(free.sum())},
             pack(np.where(mode == 0, OFF_ZERO, mode)),
             logp,
-            density.obstacle() or (lambda rng: pack(density.draw(rng))),
+            density.obstacle() or COUPLED * target.prior.coupled or (lambda rng: pack(density.draw(rng))),
         )
 
     def _of_block(self, part: Part) -> list[Parameter]:
@@ -123,6 +125,17 @@ class Parameters:
             why = "its log-uniform prior is improper; leave sample_dispersion off"
             found.append(Parameter(f"log_noise_{part.key}", {}, np.zeros(()), _flat, why))
         return found
+
+    def squares(self, values: Mapping[str, Tensor]) -> Tensor:
+        """Runs × components: the squared norms of the loadings."""
+        target, rows = self.target, []
+        for index, run in enumerate(target.prior.runs):
+            row, active = pt.zeros(target.point.rank), target.active(run)
+            if len(active):
+                loadings = unpack(values[self.loading_names[index]], target.free[run][:, active])
+                row = pt.set_subtensor(row[active], pt.sum(loadings**2, axis=0))
+            rows.append(row)
+        return pt.stack(rows)
 
     def block_tensors(self, values: Mapping[str, Tensor], part: Part) -> tuple[Tensor, Tensor, Array]:
         """A block's effects (offsets first), its loadings on its active components, and which those are."""

@@ -63,7 +63,7 @@ class Target:
                 noise = np.sqrt(part.fitted.noise_variances / part.fitted.scale**2)[0]
                 fine = 1e-4 < noise < 1e4 and np.abs(own.loadings).max(initial=0) < 1e3 * noise
             else:
-                fine = part.fitted.largest.max() < 200
+                fine = part.fitted.stats.high.max() < 200
             if not fine:
                 return np.float64
         return np.float32
@@ -122,9 +122,10 @@ class Target:
     def ridge(self) -> Array:
         """For each loading, the precision of a normal prior that pulls as hard as the penalty at the mode."""
         loadings, ridge = self.point.loadings, np.zeros(self.point.loadings.shape)
-        function, sparsity = self.prior.function, self.prior.sparsity
-        for run, strength in zip(self.prior.runs, self.prior.strengths, strict=True):
+        prior, sparsity = self.prior, self.prior.sparsity
+        coupled = prior.coupling_ridge(prior.squares(loadings))
+        for run, function, strength, own in zip(prior.runs, prior.functions, prior.strengths, coupled, strict=True):
             if sparsity.norm and sparsity.norm[0] == 2:
                 sizes = np.sqrt(np.sum(loadings[run] ** 2, axis=sparsity.norm[1], keepdims=True))
-                ridge[run] = function.slope(sizes, strength) / np.maximum(sizes, 1)
+                ridge[run] = function.slope(sizes, strength) / np.maximum(sizes, 1) + own
         return ridge

@@ -34,6 +34,11 @@ class Block:
     labelled: bool = True
     levels: Levels = field(default_factory=dict)
 
+    @property
+    def is_unnamed(self) -> bool:
+        """Whether it came as a bare matrix, whose features can be matched only by position."""
+        return not self.labelled and isinstance(self.features, pd.RangeIndex)
+
     def place(self, row: int, column: int) -> str:
         """A cell, in words."""
         return f"Block {self.name!r}, sample {label(self.samples[row])}, feature {label(self.features[column])}"

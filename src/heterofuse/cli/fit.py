@@ -31,8 +31,6 @@ from heterofuse.export.result_files import (
 )
 from heterofuse.simulation.multiblock import simulate_pesca
 
-MOST_PRINTED = 25
-
 
 def fit(arguments: argparse.Namespace) -> None:
     """Fit tables or a model file."""
@@ -64,7 +62,8 @@ def _run(job: Job, arguments: argparse.Namespace) -> Model:
     _write(folder, model, job, recovery, arguments)
     if arguments.quiet:
         return model
-    print(model.summary().text(notes=False, most=MOST_PRINTED))
+    summary = model.summary()
+    print(summary.text(notes=False, most=None if job.truth else summary.n_leading))
     if job.truth and recovery is not None:
         print("\nThe true structure beside the one found; an RV of 1 is perfect recovery.\n")
         print(recovery.rename_axis(None).to_string(float_format="{:.3f}".format, na_rep="·"))

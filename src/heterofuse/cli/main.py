@@ -59,6 +59,13 @@ def build_parser() -> argparse.ArgumentParser:
     compare.add_argument("--seed", type=int, default=0, metavar="N", help="the seed of the split")
     compare.add_argument("--out", type=Path, metavar="DIR", help="also write comparison.csv and comparison.png here")
 
+    impute = add("impute", "impute", "fill in the missing cells and absent blocks of a saved fit, or of new samples")
+    impute.add_argument("folder", type=Path, metavar="DIR", help="a folder that fit or demo wrote")
+    impute.add_argument("--new", action="append", metavar="BLOCK=FILE", help="a table of new samples")
+    impute.add_argument("--covariates", type=Path, metavar="FILE", help="the new samples' covariates")
+    impute.add_argument("--only", action="append", metavar="BLOCK", help="write only this block")
+    impute.add_argument("--out", type=Path, metavar="DIR", help="the folder for the tables (default: the fit's)")
+
     sample = add("sample", "sample", "draw from the posterior of a saved fit")
     sample.add_argument("folder", type=Path, metavar="DIR", help="a folder that fit or demo wrote")
     sample.add_argument(

@@ -8,12 +8,10 @@ from heterofuse.bayes.compat import groups_of, save_posterior
 from heterofuse.bayes.intervals import intervals
 from heterofuse.cli.labels import checked_labels
 from heterofuse.cli.options import decline
-from heterofuse.errors import DataError
-from heterofuse.estimators.loading import load
-from heterofuse.estimators.posterior_mixin import PosteriorMixin
+from heterofuse.cli.saved_fit import fit_with_prior
 from heterofuse.export.output_folder import OutputFolder
 from heterofuse.export.report import write_report
-from heterofuse.export.result_files import FIT, LABELS, POSTERIOR_FILES, REPORT, write_csv
+from heterofuse.export.result_files import LABELS, POSTERIOR_FILES, REPORT, write_csv
 from heterofuse.readers.dispatch import read_table
 
 OPTIONS = [
@@ -36,13 +34,9 @@ OPTIONS = [
 def sample(arguments: argparse.Namespace) -> None:
     """Sample the fit in a folder, and write the posterior and its interval tables beside it."""
     folder = arguments.folder
-    if not (folder / FIT).is_file():
-        raise FileNotFoundError(f"There is no {FIT} in {folder}. Run 'heterofuse fit … --out {folder}' first.")
     if not 0 < arguments.prob < 1:
         raise ValueError(f"--prob must be between 0 and 1, not {arguments.prob}.")
-    model = load(folder / FIT)
-    if not isinstance(model, PosteriorMixin):
-        raise DataError(f"{type(model).__name__} has no prior, so it has no posterior. Fit PESCA, GSCA or LogisticPCA.")
+    model = fit_with_prior(folder)
     saved = read_table(folder / LABELS) if (folder / LABELS).is_file() else None
     if saved is not None and len(saved) == len(model.scores_):
         saved.index = model.scores_.index  # ids that were not text came back as text

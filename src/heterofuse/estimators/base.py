@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields, replace
 from functools import cached_property, wraps
 from typing import Any, ClassVar, Self, TypeVar
@@ -16,12 +16,12 @@ from sklearn.exceptions import NotFittedError
 from heterofuse._utils.aliases import Array
 from heterofuse._utils.paths import PathLike
 from heterofuse.blocks.block import Block
-from heterofuse.blocks.inputs import Layer, as_blocks, check_block_names
+from heterofuse.blocks.inputs import Layer, as_blocks
 from heterofuse.errors import FitWarning, warn
 from heterofuse.estimators.settings import as_penalty
 from heterofuse.results import attributes
-from heterofuse.results.new_samples import held_out_log_likelihood, match, place
-from heterofuse.results.prediction import Placed, predict, training_samples
+from heterofuse.results.new_samples import NewSamples, held_out_log_likelihood, match, place
+from heterofuse.results.prediction import Placed, chosen_features, predict, training_samples
 from heterofuse.results.result import FitResult
 from heterofuse.results.summary import Summary, summarise
 from heterofuse.solver.new_scores import score_rows
@@ -56,6 +56,12 @@ class Model(TransformerMixin, BaseEstimator, ABC):
     structure_, variance_explained_ : DataFrame
         Blocks × components: whether each is active, and its share of the variance (of the deviance,
         outside Gaussian blocks).
+    sharing_, shared_ : DataFrame
+        Blocks × components: the adjusted p-value of the block's sharing the component with another, NaN
+        where there is nothing to test; and whether that is at most 0.05.
+    block_sharing_ : DataFrame
+        For each pair of blocks: ``n_samples`` in common, the adjusted ``p_value`` of their being related,
+        the ``n_directions`` that they share, and the largest canonical ``correlation`` beside what ``chance`` gives.
     total_variance_explained_ : Series
         The share of each block that the whole model explains.
     covariate_variance_explained_ : DataFrame
@@ -119,6 +125,9 @@ class Model(TransformerMixin, BaseEstimator, ABC):
     offsets_ = fitted(attributes.offsets)
     effects_ = fitted(attributes.effects)
     structure_ = fitted(attributes.structure)
+    sharing_ = fitted(attributes.sharing)
+    shared_ = fitted(attributes.shared)
+    block_sharing_ = fitted(attributes.block_sharing)
     variance_explained_ = fitted(attributes.variance_explained)
     total_variance_explained_ = fitted(attributes.total_variance_explained)
     covariate_variance_explained_ = fitted(attributes.covariate_variance_explained)
@@ -205,11 +214,12 @@ class Model(TransformerMixin, BaseEstimator, ABC):
         kind: str = "mean",
         samples: Any = None,
         only: str | Sequence[str] | None = None,
+        features: Mapping[str, Any] | None = None,
         covariates: Any = None,
         size_factors: Any = None,
         layer: Layer = None,
     ) -> dict[str, pd.DataFrame]:
-        """The expected value of every cell of every block, for the fitted samples or for new ones.
+        """The mode's expected value of every cell, for the fitted samples or for new ones.
 
         Parameters
         ----------
@@ -221,20 +231,19 @@ class Model(TransformerMixin, BaseEstimator, ABC):
             Only these rows, which keeps the result small.
         only : block names, optional
             Only these blocks.
+        features : mapping, optional
+            Only these features of these blocks: names, or a slice.
         covariates, size_factors, layer
             As for :meth:`transform`.
         """
-        fit = self._fitted
-        names = list(fit.blocks) if only is None else [only] if isinstance(only, str) else list(only)
-        check_block_names("only", names, fit.blocks)
+        fit, new = self._fitted, self._new_samples(blocks, covariates, size_factors, layer)
+        placed = training_samples(fit) if new is None else place(new, self._score_rows)
+        return predict(fit, placed.take(samples), kind, chosen_features(fit, only, features))
+
+    def _new_samples(self, blocks: Any, covariates: Any, size_factors: Any, layer: Layer) -> NewSamples | None:
         if blocks is None and not (covariates is None and size_factors is None):
             raise ValueError("covariates and size_factors describe new samples; pass their blocks too.")
-        placed = (
-            training_samples(fit)
-            if blocks is None
-            else place(match(fit, blocks, covariates, size_factors, layer), self._score_rows)
-        )
-        return predict(fit, placed if samples is None else placed.take(samples), kind, names)
+        return None if blocks is None else match(self._fitted, blocks, covariates, size_factors, layer)
 
     def feature_importance(self) -> dict[str, pd.Series]:
         """For each block, each feature's mean squared loading, once every component's loadings have length 1.

@@ -15,15 +15,14 @@ import pandas as pd
 
 from heterofuse._utils.paths import PathLike
 from heterofuse.errors import DataError
-from heterofuse.penalties import Prior
 from heterofuse.prepare.build_problem import Prepared
 from heterofuse.results.json_values import from_json, to_json
-from heterofuse.selection.fitting import Start
+from heterofuse.selection.search_options import Start
 from heterofuse.solver.descent import Solution
 from heterofuse.solver.problem import Factors
 
 KIND = "heterofuse checkpoint"
-VERSION = 1
+VERSION = 2
 INTERVAL = 30.0  # seconds between writes
 # These may change between the calls.
 FREE_SETTINGS = ("checkpoint", "max_iter", "n_jobs", "progress", "tol", "whiten")
@@ -38,27 +37,24 @@ class Checkpoint:
             raise FileNotFoundError(f"Cannot write the checkpoint {path}: its folder does not exist. Create it first.")
         self.fingerprint = _fingerprint(prepared, estimator, settings)
 
-    def resume(self, prior: Prior) -> Start | None:
+    def resume(self) -> Start | None:
         """Where an earlier call had got to, if there was one."""
         from heterofuse.results import netcdf
 
         if not self.path.exists():
             return None
-        _, header, groups = netcdf.read(self.path, KIND, VERSION)
+        version, header, groups = netcdf.read(self.path, KIND, VERSION)
+        if version < VERSION:
+            raise DataError(f"{self.path} is the checkpoint of an older heterofuse. Delete it, or name another file.")
         if header["fingerprint"] != self.fingerprint:
             raise DataError(
                 f"{self.path} is the checkpoint of other data or other settings. Delete it, or name another file."
             )
         arrays, problem = groups[""], self.prepared.problem.with_families(from_json(header["families"]))
-        table = header["cv_results"] and pd.DataFrame(header["cv_results"])
+        problem = replace(problem, exposures=arrays["exposures"], sized=tuple(header["sized"]))
         point = Factors(arrays["effects"], arrays["scores"], arrays["loadings"]).astype(problem.data.dtype)
         return Start(
-            problem,
-            prior.with_lams(header["lams"]),
-            point,
-            from_json(header["validated"]),
-            from_json(header["raises"]),
-            table,
+            problem, from_json(header["prior"]), point, header["cv_results"] and pd.DataFrame(header["cv_results"])
         )
 
     def write(self, start: Start, solution: Solution | None = None, *, now: bool = False) -> None:
@@ -72,13 +68,13 @@ class Checkpoint:
         header = {
             "fingerprint": self.fingerprint,
             "families": to_json(list(start.problem.families)),
-            "lams": list(start.prior.lams),
-            "validated": to_json(start.validated),
-            "raises": to_json(start.raises),
+            "prior": to_json(start.prior),
+            "sized": start.problem.sized,
             "cv_results": None if start.cv_results is None else start.cv_results.to_dict("list"),
         }
         variables = {
             "effects": (("feature", "term"), start.point.effects),
+            "exposures": (("sample", "block"), start.problem.exposures),
             "scores": (("sample", "component"), start.point.scores),
             "loadings": (("feature", "component"), start.point.loadings),
         }

@@ -17,9 +17,10 @@ from heterofuse.prepare.build_problem import Prepared, prepare
 from heterofuse.prepare.scaling import in_units
 from heterofuse.results.from_solution import result_from
 from heterofuse.results.result import FitResult
-from heterofuse.selection.growth import Growth
-from heterofuse.selection.plan import Plan
+from heterofuse.selection.given_rank import with_full_rank
+from heterofuse.selection.search_options import SearchOptions
 from heterofuse.solver.descent import Solution
+from heterofuse.solver.minimise import minimise
 
 
 def fit_fixed_rank(
@@ -65,6 +66,7 @@ def flat_prior(prepared: Prepared) -> SpectralPrior:
 
 def least_squares(model: Any, prepared: Prepared) -> Solution:
     """The best approximation of the estimator's rank."""
-    plan, prior = Plan(Growth(model.n_components)), flat_prior(prepared)
-    problem, point = plan.growth.fill(*plan.growth.null(prepared.problem), prior, make_rng(0))
-    return plan.descend(problem, prior, point, max_iter=model.max_iter, tol=model.tol)
+    start = with_full_rank(prepared.problem, flat_prior(prepared), SearchOptions(model.n_components, make_rng(0)))
+    return minimise(
+        start.problem, start.prior, start.point, max_iter=model.max_iter, tol=model.tol, most=model.n_components
+    )

@@ -28,7 +28,7 @@ def load(path: PathLike) -> Model:
             f"{path} uses the settings {sorted(unknown)} of a newer heterofuse. Upgrade heterofuse to open it."
         )
     model.set_params(**settings)
-    if hasattr(model, "_prior"):
+    if fit.prior is None and hasattr(model, "_prior"):  # format version 1 kept only λ
         fit = replace(fit, prior=model._prior(fit.alignment, {name: block.lam for name, block in fit.blocks.items()}))
     model.result_ = fit
     return model

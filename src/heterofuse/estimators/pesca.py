@@ -18,10 +18,10 @@ from heterofuse.families import Family
 from heterofuse.penalties import GDP, SPARSITIES, BlockPrior, Penalty, Prior
 from heterofuse.prepare.alignment import Alignment
 from heterofuse.results.result import FitResult
-from heterofuse.selection.fitting import start_at, start_by_search
-from heterofuse.selection.search import search_by_family, search_by_run
-
-SEARCHES = {"cv": search_by_run, "cv_family": search_by_family}
+from heterofuse.selection.cross_validation import cross_validate
+from heterofuse.selection.family_search import cross_validate_by_family
+from heterofuse.selection.initial_components import with_given_lambda
+from heterofuse.selection.search_options import ChooseLambda
 
 
 class PESCA(PosteriorMixin, Model):
@@ -133,7 +133,7 @@ class PESCA(PosteriorMixin, Model):
     lam_ = fitted(lambda fit: {name: block.lam for name, block in fit.blocks.items()})
 
     def _fit(self, blocks: dict[str, Block], init: Any, covariates: Any) -> FitResult:
-        as_penalty(self.penalty)
+        two_level = as_penalty(self.penalty) == GDP() and self.sparsity == "group"
         check_choice("sparsity", self.sparsity, SPARSITIES)
         if isinstance(self.lam, Mapping):
             lams = dict(self.lam)
@@ -142,9 +142,13 @@ class PESCA(PosteriorMixin, Model):
             for lam in lams.values():
                 check_number("lam", lam, 0)
         else:
-            check_number_or_word("lam", self.lam, SEARCHES)
+            check_number_or_word("lam", self.lam, ["cv", "cv_family"])
             lams = dict.fromkeys(blocks, 0.0 if isinstance(self.lam, str) else self.lam)
-        choose_lambda = partial(start_by_search, SEARCHES[self.lam]) if isinstance(self.lam, str) else start_at
+        searches: dict[str, ChooseLambda] = {
+            "cv": partial(cross_validate, two_level=two_level),
+            "cv_family": cross_validate_by_family,
+        }
+        choose_lambda = searches[self.lam] if isinstance(self.lam, str) else with_given_lambda
         settings = Settings.of(self, init=init, covariates=covariates)
         return fit_penalised(blocks, partial(self._prior, lams=lams), choose_lambda, settings)
 

@@ -19,11 +19,10 @@ from heterofuse.prepare.build_problem import Prepared, prepare
 from heterofuse.prepare.initial_values import start_from
 from heterofuse.results.from_solution import result_from
 from heterofuse.results.result import FitResult
-from heterofuse.selection.fitting import ChooseLambda, Start, finish
-from heterofuse.selection.growth import Growth
-from heterofuse.selection.ladder import blocks_of_runs
-from heterofuse.selection.plan import Plan
+from heterofuse.selection.lambda_grid import blocks_by_lambda
+from heterofuse.selection.search_options import ChooseLambda, SearchOptions, Start
 from heterofuse.solver.descent import Solution
+from heterofuse.solver.minimise import minimise
 
 MOST_COMPONENTS = 100
 SATURATED = 0.05  # of the noise variance that a PCA of the block leaves
@@ -51,31 +50,20 @@ def fit_penalised(
             float32_tol=settings.tol if settings.accelerate else 0,
         )
         report("Preparing")
-        plan, unchosen = _plan(prepared, settings), prior(prepared.alignment)
+        options, unchosen = _search_options(prepared, settings, rng, report), prior(prepared.alignment)
         checkpoint = (
             None if settings.checkpoint is None else Checkpoint(settings.checkpoint, prepared, *settings.identity)
         )
-
-        start = checkpoint and checkpoint.resume(unchosen)
-        if not start:
-            start = _named(prepared, choose_lambda(prepared.problem, unchosen, plan, rng, report), plan, settings)
-
-        def observe(start: Start, solution: Solution | None) -> None:
-            if checkpoint:
-                checkpoint.write(start, solution)
-            if solution:
-                report("Fitting")
-
-        observe(start, None)
-        start, solution = finish(start, plan, observe)
-        if checkpoint:
-            checkpoint.close(start, solution)
-
-    notes = list(_warnings(prepared, start.prior, solution, plan, settings))
+        start = checkpoint and checkpoint.resume()
+        start = start or _select(prepared, unchosen, choose_lambda, options, settings)
+        solution = _solve(prepared, start, options, settings, checkpoint)
+    notes = list(_warnings(prepared, start.prior, solution, options.most, settings))
     return replace(result_from(prepared, solution, start.prior), cv_results=start.cv_results, notes=notes)
 
 
-def _plan(prepared: Prepared, settings: Settings) -> Plan:
+def _search_options(
+    prepared: Prepared, settings: Settings, rng: np.random.Generator, report: Progress
+) -> SearchOptions:
     problem, wanted = prepared.problem, settings.n_components
     if settings.exact_rank:
         check_rank(prepared, wanted or 0)
@@ -84,20 +72,59 @@ def _plan(prepared: Prepared, settings: Settings) -> Plan:
     init = None if settings.init is None else start_from(prepared, settings.init)
     if init is not None and init.rank > (wanted or init.rank):
         raise ValueError(f"init has {init.rank} components, more than n_components={wanted}.")
+    most, diagonal = min(wanted or MOST_COMPONENTS, prepared.largest_rank), settings.split == "diagonal"
+    return SearchOptions(
+        most, rng, report, prepared.overdispersed, prepared.sized, settings.cv, diagonal, settings.n_jobs, init
+    )
+
+
+def _select(
+    prepared: Prepared, prior: Prior, choose_lambda: ChooseLambda, options: SearchOptions, settings: Settings
+) -> Start:
+    # The thesis's plain steps know nothing of size factors, so there they stay the row totals.
+    start = choose_lambda(replace(prepared.problem, sized=prepared.sized * settings.accelerate), prior, options)
+    if start.cv_results is not None:
+        names = [
+            ", ".join(prepared.alignment.names[block] for block in group)
+            for group in blocks_by_lambda(start.problem, start.prior)
+        ]
+        start = replace(
+            start, cv_results=start.cv_results.assign(block=[names[index] for index in start.cv_results["block"]])
+        )
+    if settings.joint_variances and options.init is not None and settings.scale is None and not settings.accelerate:
+        # The thesis starts from σ² = 1.
+        families = [
+            f.with_dispersion(1.0) if b in prepared.free_variances else f for b, f in enumerate(start.problem.families)
+        ]
+        start = replace(start, problem=start.problem.with_families(families))
+    return start
+
+
+def _solve(
+    prepared: Prepared, start: Start, options: SearchOptions, settings: Settings, checkpoint: Checkpoint | None
+) -> Solution:
+    def observe(solution: Solution) -> None:
+        if checkpoint:
+            checkpoint.write(start, solution)
+        options.report("Fitting")
+
+    if checkpoint:
+        checkpoint.write(start)
     joint = prepared.free_variances if settings.joint_variances else ()
-    return Plan(
-        Growth(min(wanted or MOST_COMPONENTS, prepared.largest_rank), prepared.overdispersed),
-        sized=prepared.sized,
-        folds=settings.cv,
-        diagonal=settings.split == "diagonal",
-        rescale=settings.joint_variances,
-        n_jobs=settings.n_jobs,
-        accelerate=settings.accelerate,
+    solution = minimise(
+        start.problem,
+        start.prior,
+        start.point,
         max_iter=settings.max_iter,
         tol=settings.tol,
-        variance_floors={block: SATURATED / problem.families[block].curvature_bound for block in joint},
-        init=init,
+        most=options.most,
+        accelerate=settings.accelerate,
+        variance_floors={block: SATURATED / prepared.problem.families[block].curvature_bound for block in joint},
+        observe=observe,
     )
+    if checkpoint:
+        checkpoint.close(start, solution)
+    return solution
 
 
 def check_rank(prepared: Prepared, rank: int) -> None:
@@ -106,24 +133,8 @@ def check_rank(prepared: Prepared, rank: int) -> None:
         raise ValueError(f"These data allow at most {prepared.largest_rank} components, not n_components={rank}.")
 
 
-def _named(prepared: Prepared, start: Start, plan: Plan, settings: Settings) -> Start:
-    """The start with its blocks named in the table of λ, and, to follow the thesis, with its σ² = 1."""
-    if start.cv_results is not None:
-        groups = blocks_of_runs(start.problem, start.prior)
-        names = [", ".join(prepared.alignment.names[block] for block in group) for group in groups]
-        start = replace(
-            start, cv_results=start.cv_results.assign(block=[names[run] for run in start.cv_results["block"]])
-        )
-    if plan.init is not None and settings.scale is None and not settings.accelerate:
-        families = [
-            f.with_dispersion(1.0) if b in plan.variance_floors else f for b, f in enumerate(start.problem.families)
-        ]
-        start = replace(start, problem=start.problem.with_families(families))
-    return start
-
-
-def _warnings(prepared: Prepared, prior: Prior, solution: Solution, plan: Plan, settings: Settings) -> Iterator[str]:
-    problem, point, most = solution.problem, solution.point, plan.growth.most
+def _warnings(prepared: Prepared, prior: Prior, solution: Solution, most: int, settings: Settings) -> Iterator[str]:
+    problem, point = solution.problem, solution.point
     if solution.saturated:
         yield (
             "The fit was stopped because it is saturating: a noise variance fell below a twentieth of what a PCA "

@@ -2,19 +2,67 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from typing import Any, cast
+
+import pandas as pd
 
 from heterofuse._utils.checks import check_choice, check_number, make_rng
 from heterofuse._utils.progress import Progress
 from heterofuse.bayes.request import Request
 from heterofuse.bayes.target import Target
-from heterofuse.estimators.base import Model
+from heterofuse.blocks.inputs import Layer
+from heterofuse.estimators.base import Model, fitted
+from heterofuse.results.imputed import Imputation
+from heterofuse.results.prediction import chosen_features
 
 
 class PosteriorMixin:
-    """Sampling, for a model whose fit is a posterior mode. It holds no state."""
+    """What goes beyond the mode, for a model whose fit is a posterior mode: expected values, and draws."""
 
     progress: bool
+    _imputation = fitted(Imputation)
+
+    def impute(
+        self,
+        blocks: Any = None,
+        *,
+        samples: Any = None,
+        only: str | Sequence[str] | None = None,
+        features: Mapping[str, Any] | None = None,
+        covariates: Any = None,
+        size_factors: Any = None,
+        layer: Layer = None,
+    ) -> dict[str, pd.DataFrame]:
+        """The data, with every missing cell at its expected value, also in the blocks that a sample lacks.
+
+        It blends the model's posterior mean with regressions on the other features and blocks, and with the
+        column means, by how well each predicts held-out cells. :meth:`imputation_error` says how well that is.
+        The first call takes about as long as the fit. The arguments are those of :meth:`predict`.
+
+        Returns
+        -------
+        dict
+            A frame for each block, with a row for every sample. Observed cells are as they were given.
+        """
+        model = cast(Model, self)
+        new, wanted = (
+            model._new_samples(blocks, covariates, size_factors, layer),
+            chosen_features(model._fitted, only, features),
+        )
+        with Progress(self.progress) as report:
+            return self._imputation.frames(new, samples, wanted, report)
+
+    def imputation_error(self) -> pd.DataFrame:
+        """How well :meth:`impute` does, by cross-validation: a loss of 1 is the column means', and 0 is perfect.
+
+        Returns
+        -------
+        DataFrame
+            For each block, the held-out deviance over that of the column means, on ``missing_cells`` of samples
+            that have the block, and on samples with an ``absent_block``.
+        """
+        return self._imputation.errors()
 
     def to_pymc(
         self, *, structure: str = "selected", sample_dispersion: bool = False, offset_sd: float | None = None

@@ -13,8 +13,10 @@ from heterofuse.estimators.settings import Settings, as_penalty, check_number_or
 from heterofuse.penalties import GDP, Prior, SpectralPrior
 from heterofuse.prepare.alignment import Alignment
 from heterofuse.results.result import FitResult
-from heterofuse.selection.fitting import ChooseLambda, start_at, start_by_search, start_for_rank, start_unpenalised
-from heterofuse.selection.search import search_by_run
+from heterofuse.selection.cross_validation import cross_validate
+from heterofuse.selection.given_rank import lambda_for_rank, with_full_rank
+from heterofuse.selection.initial_components import with_given_lambda
+from heterofuse.selection.search_options import ChooseLambda
 
 
 def fit_spectral(model: Any, blocks: dict[str, Block], **settings: Any) -> FitResult:
@@ -28,12 +30,12 @@ def fit_spectral(model: Any, blocks: dict[str, Block], **settings: Any) -> FitRe
         raise ValueError("penalty=None, lam=0 and lam='rank' fit a given rank: set n_components.")
     if model.penalty is None and lam not in ("cv", 0):
         warn(f"lam={lam!r} (--lam) is not used, since there is no penalty.", FitWarning)
-    searches: dict[Any, ChooseLambda] = {"cv": partial(start_by_search, search_by_run), "rank": start_for_rank}
+    searches: dict[Any, ChooseLambda] = {"cv": cross_validate, "rank": lambda_for_rank}
     lams = dict.fromkeys(blocks, 0.0 if unpenalised or lam in searches else lam)
     return fit_penalised(
         blocks,
         partial(spectral_prior, model, lams=lams),
-        start_unpenalised if unpenalised else searches.get(lam, start_at),
+        with_full_rank if unpenalised else searches.get(lam, with_given_lambda),
         Settings.of(model, exact_rank=unpenalised or lam == "rank", joint_variances=True, **settings),
     )
 

@@ -52,7 +52,7 @@ def to_mofa(model: Model, path: PathLike, *, labels: pd.DataFrame | None = None)
         for (name, block), view in zip(fit.blocks.items(), views, strict=True):
             file[f"features/{view}"] = _text(_readable("feature", fit.alignment.blocks[name].features))
             file[f"expectations/W/{view}"] = block.loadings.T / stretch
-            file[f"intercepts/{view}/{GROUP}"] = block.means
+            file[f"intercepts/{view}/{GROUP}"] = block.stats.mean
             data, own = _data_and_shares(fit, name)
             file.create_dataset(f"data/{view}/{GROUP}", data=data, compression="gzip", compression_opts=1)
             shares.append(100 * own)
@@ -76,8 +76,8 @@ def _data_and_shares(fit: FitResult, name: str) -> tuple[Array, Array]:
     shares = block.explained[n_effects:]
     if not block.family.rescalable:
         total = shares.sum() if n_effects else block.total_explained
-        return data - block.means * (not block.family.discrete), np.append(shares, total)
-    data = data - block.means - fit.design.matrix()[:, 1:] @ block.effects[:, 1:].T
+        return data - block.stats.mean * (not block.family.discrete), np.append(shares, total)
+    data = data - block.stats.mean - fit.design.matrix()[:, 1:] @ block.effects[:, 1:].T
     if not n_effects:
         return data, np.append(shares, block.total_explained)
     terms = [*np.eye(len(shares)), 1]

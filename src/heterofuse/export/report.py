@@ -22,6 +22,7 @@ from heterofuse.analysis.associations import aligned_metadata, associations
 from heterofuse.bayes.compat import groups_of
 from heterofuse.bayes.intervals import intervals
 from heterofuse.estimators.base import Model
+from heterofuse.results.evidence import members_of
 
 LEADING = 4  # components that get plots of their own
 DPI = 144
@@ -65,12 +66,13 @@ def write_report(
         notes=summary.notes + (sampling or {}).get("warnings", "").splitlines(),
         blocks=blocks,
         components=components,
+        members=members_of(model),
         listed=_listed(model),
         truth=None if truth is None else truth.map(lambda value: "·" if pd.isna(value) else f"{value:.3g}"),
         posterior=posterior,
         sampling=sampling,
         settings=pd.Series(settings).to_frame("value"),
-        **_components(model, labels, color),
+        **_components(model, list(summary.ranked[:LEADING]), labels, color),
     )
     with atomic_path(path) as scratch:
         scratch.write_text(page, encoding="utf-8")
@@ -109,9 +111,9 @@ def _sampling(model: Model, posterior: Any) -> dict[str, Any]:
     return {**draws.sizes, **draws.attrs, "spans": spans}
 
 
-def _components(model: Model, labels: pd.DataFrame | None, color: str | None) -> dict[str, Any]:
+def _components(model: Model, leading: list[str], labels: pd.DataFrame | None, color: str | None) -> dict[str, Any]:
     """The leading components, the pairs of them to plot with the labels that colour each, and the labels' tests."""
-    leading, tests = list(model.scores_.columns[:LEADING]), None if labels is None else associations(model, labels)
+    tests = None if labels is None else associations(model, labels)
     score_plots, strongest = [], None
     for first in range(0, max(1, len(leading) - 1), 2):
         pair = leading[first : first + 2]

@@ -10,12 +10,15 @@ import pandas as pd
 from heterofuse._utils.paths import safe_names
 from heterofuse.estimators.base import Model
 from heterofuse.readers.numbers import guard
+from heterofuse.results.evidence import verdicts
 
 FIT = "fit.nc"
 REPORT = "report.html"
 LABELS = "report_labels.csv"
 ASSOCIATIONS = "associations.csv"
 MOFA_FILE = "mofa.hdf5"
+SHARING_FILES = ("components.csv", "sharing.csv", "block_sharing.csv")
+IMPUTATION_ERROR = "imputation_error.csv"
 COMPARISON_FILES = ("comparison.csv", "comparison.png")
 POSTERIOR_FILES = {
     "posterior": "posterior.nc",
@@ -38,12 +41,15 @@ def write_csv(frame: pd.DataFrame, path: Path, *, index: bool = True) -> None:
 def fit_file_names(blocks: Iterable[str]) -> list[str]:
     """The files that a fit of these blocks can have, less those that an option asks for."""
     loadings = [f"loadings_{stem}.csv" for stem in safe_names(blocks).values()]
-    return [FIT, REPORT, "scores.csv", "variance_explained.csv", "score_support.csv", *loadings]
+    return [FIT, REPORT, "scores.csv", "variance_explained.csv", "score_support.csv", *SHARING_FILES, *loadings]
 
 
 def fit_tables(model: Model) -> dict[str, pd.DataFrame]:
     """The CSV files of a fit, by name."""
     tables = {"scores.csv": model.scores_.rename_axis("sample"), "variance_explained.csv": model.variance_explained_}
+    if len(model.loadings_) > 1:
+        pairs = model.block_sharing_.assign(verdict=verdicts(model.block_sharing_)).reset_index("other_block")
+        tables.update(zip(SHARING_FILES, (model.summary().components, model.sharing_, pairs), strict=True))
     if not model.score_support_.all(axis=None):
         tables["score_support.csv"] = model.score_support_.rename_axis("sample")
     if model.covariate_variance_explained_.shape[1]:

@@ -140,8 +140,8 @@ class Family(ABC):
         """The family whose deviance judges predictions of held-out cells."""
         return self
 
-    def limit_mean(self, mean: Array, largest: Array) -> Array:
-        """Predictions, capped if they need it. ``largest`` is the most that the training data suggest."""
+    def limit_mean(self, mean: Array, stats: FeatureStats) -> Array:
+        """Predictions for the samples whose data has these statistics, with any wild one reined in."""
         return mean
 
     def __str__(self) -> str:

@@ -3,6 +3,7 @@
 from heterofuse.penalties.functions import GDP, PENALTIES, SCAD, Lq, Penalty
 from heterofuse.penalties.priors import BlockPrior, Prior, SpectralPrior
 from heterofuse.penalties.sparsity import SPARSITIES, Sparsity
+from heterofuse.penalties.two_level import TwoLevelPrior
 
 __all__ = [
     "GDP",
@@ -15,4 +16,5 @@ __all__ = [
     "Prior",
     "Sparsity",
     "SpectralPrior",
+    "TwoLevelPrior",
 ]

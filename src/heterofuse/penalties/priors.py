@@ -20,6 +20,7 @@ class Prior(ABC):
     """A concave function applied to runs of rows of the stacked loadings, each run with its own λ."""
 
     rotate_every: ClassVar[int] = 4
+    coupled: ClassVar[bool] = False
     function: Penalty
     runs: tuple[slice, ...]
     lams: tuple[float, ...]
@@ -33,6 +34,23 @@ class Prior(ABC):
     def strengths(self) -> list[float]:
         """Each run's λ times its weight."""
         return [lam * self.weight(run) for run, lam in zip(self.runs, self.lams, strict=True)]
+
+    @property
+    def functions(self) -> list[Penalty]:
+        """The function on each run."""
+        return [self.function] * len(self.runs)
+
+    def coupling(self, squares: Tensor, xp: Any = np) -> Tensor:
+        """The part of the penalty that is on no one run. ``squares`` is runs × components: the squared norms."""
+        return 0.0
+
+    def coupling_ridge(self, squares: Array) -> Array:
+        """Runs × components: the gradient of :meth:`coupling` in the loadings, over the loadings."""
+        return np.zeros(squares.shape)
+
+    def squares(self, loadings: Array) -> Array:
+        """Runs × components: the squared norms of the stacked loadings."""
+        return np.array([np.sum(loadings[run] ** 2, axis=0) for run in self.runs])
 
     def lam_of(self, features: slice) -> float:
         """The λ on these rows of the loadings."""

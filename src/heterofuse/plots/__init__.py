@@ -2,10 +2,11 @@
 
 from heterofuse.plots.components import associations, loadings, scores
 from heterofuse.plots.fit_checks import convergence, missing, selection, thresholding
-from heterofuse.plots.overview import comparison, variance_explained
+from heterofuse.plots.overview import block_sharing, comparison, variance_explained
 
 __all__ = [
     "associations",
+    "block_sharing",
     "comparison",
     "convergence",
     "loadings",

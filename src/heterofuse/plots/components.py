@@ -15,7 +15,8 @@ from heterofuse._utils.aliases import Array
 from heterofuse._utils.paths import safe_names
 from heterofuse.analysis.associations import aligned_metadata, is_continuous
 from heterofuse.bayes.compat import groups_of
-from heterofuse.plots.style import COLOURS, GREY, axes, legend, look, note, room_for, text
+from heterofuse.plots.style import COLOURS, GREY, axes, block_look, legend, look, note, room_for, text
+from heterofuse.results.evidence import members_of
 
 MOST_GROUPS = 14
 SIGNIFICANT = 0.05
@@ -103,7 +104,7 @@ def scores(
 
 
 def _axis_label(model: Any, component: str) -> str:
-    active = model.structure_[component]
+    active = members_of(model)[component]
     return (
         f"{component} ({'all blocks' if active.all() else text(', '.join(active.index[active]))})"
         if len(active) > 1
@@ -189,7 +190,7 @@ def loadings(
     ax.barh(
         heights,
         shown,
-        color=np.where(shown > 0, COLOURS[0], COLOURS[1]),
+        color=block_look(model, block)[0],
         height=0.7,
         alpha=1 if posterior is None else 0.55,
     )
@@ -199,7 +200,7 @@ def loadings(
     ax.axvline(0, color="black", linewidth=0.6)
     ax.set_yticks(heights, map(text, shown.index), fontsize=9)
     ax.set_xlabel("Loading" if posterior is None else f"Loading, with its {prob:.0%} interval")
-    ax.set_title(f"{name} in {text(block)}", fontsize=11)
+    ax.set_title(f"{name} in {text(block)}" + " (unconfirmed)" * (not members_of(model).loc[block, name]), fontsize=11)
     return ax
 
 

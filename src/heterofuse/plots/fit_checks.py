@@ -15,7 +15,7 @@ from scipy.optimize import brentq
 from heterofuse.blocks.block import whole_block
 from heterofuse.blocks.inputs import as_blocks, union_of_samples
 from heterofuse.penalties import GDP, SCAD, Lq, Penalty
-from heterofuse.plots.style import COLOURS, GREY, axes, legend, look, note, room_for, text
+from heterofuse.plots.style import COLOURS, GREY, axes, block_look, legend, look, note, room_for, text
 
 MOST_COLUMNS = 1500
 
@@ -26,8 +26,10 @@ def selection(model: Any, *, ax: Axes | None = None) -> Axes:
     if table is None:
         return note(axes(ax, 4, 1), "λ was not chosen on held-out cells.")
     ax, handles, names = axes(ax, 6.2 + room_for(table["block"].unique())), [], []
-    for index, (name, curve) in enumerate(table.groupby("block", sort=False)):
-        colour, marker = look(index)
+    curves = dict(iter(table.groupby("block", sort=False)))
+    # A λ that several blocks share has one curve, under all their names.
+    for name in [block for block in model.loadings_ if block in curves] or curves:
+        curve, (colour, marker) = curves[name], block_look(model, name) if name in model.loadings_ else look(0)
         handles += ax.plot(curve["lam"], curve["loss"], color=colour, marker=marker, markersize=4)
         ax.fill_between(
             curve["lam"], curve["loss"] - curve["se"], curve["loss"] + curve["se"], color=colour, alpha=0.2, lw=0

@@ -1,7 +1,8 @@
-"""Overviews by block: the variance explained, and methods side by side."""
+"""Overviews by block: which are related, the variance explained, and methods side by side."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from itertools import groupby
 from typing import Any
 
@@ -9,36 +10,49 @@ import numpy as np
 import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import LinearSegmentedColormap, PowerNorm
+from matplotlib.colors import LinearSegmentedColormap, ListedColormap, PowerNorm
 
 from heterofuse.plots.style import GREY, axes, legend, look, note, room_for, text
-from heterofuse.results.summary import KINDS, component_kinds
+from heterofuse.results.evidence import KINDS, component_kinds, members_of, verdicts
 
 MOST_NUMBERED = 45
+PALE = "#E4E4E4"
 
 
-def variance_explained(model: Any, *, top: int | None = None, ax: Axes | None = None) -> Axes:
+def variance_explained(
+    model: Any, *, top: int | None = None, components: Sequence[str] | None = None, ax: Axes | None = None
+) -> Axes:
     """The share of each block that each component explains, grouped into global, local and distinct.
 
-    A blank cell is an exact zero. ``top`` keeps only that many of the strongest components.
+    A blank cell is an exact zero, and a grey one a loading that the test of sharing does not confirm. ``top`` keeps
+    only that many of the strongest components, and ``components`` only those named.
     """
-    structure = model.structure_.iloc[:, :top]
+    structure = members_of(model).loc[:, slice(None) if components is None else list(components)].iloc[:, :top]
     if not structure.shape[1]:
         return note(axes(ax, 4, 1), "No component was found.")
     kinds = component_kinds(structure)
     order = sorted(structure, key=lambda c: (KINDS.index(kinds[c]), -structure[c].sum(), tuple(~structure[c])))
-    shares = 100 * model.variance_explained_[order].where(structure[order]).to_numpy()
+    shares = 100 * model.variance_explained_[order].where(model.structure_[order]).to_numpy()
+    unconfirmed = (model.structure_[order] & ~structure[order]).to_numpy()
     n_blocks, count = shares.shape
     cell = 0.42 if count <= 22 else 0.3 if count <= MOST_NUMBERED else 0.17
     ax = axes(ax, max(5, room_for(structure.index) + cell * count + 1.5), 0.45 * n_blocks + 1.3)
     norm = PowerNorm(0.5, 0, max(np.nanmax(shares), 1e-9))
     # The palest blues are skipped, so that a faint component does not look absent.
     palette = LinearSegmentedColormap.from_list("shares", colormaps["Blues"](np.linspace(0.15, 1, 9)))
-    mesh = ax.pcolormesh(shares, cmap=palette, norm=norm, edgecolors="white", linewidth=0.6)
+    mesh = ax.pcolormesh(
+        np.where(unconfirmed, np.nan, shares), cmap=palette, norm=norm, edgecolors="white", linewidth=0.6
+    )
+    if unconfirmed.any():
+        greys = np.where(unconfirmed, 1, np.nan)
+        ax.pcolormesh(greys, cmap=ListedColormap([PALE]), edgecolors="white", linewidth=0.6)
+        ax.set_xlabel("Grey: the block has loadings, but sharing is not confirmed", fontsize=9)
     ax.figure.colorbar(mesh, ax=ax, label="% explained", pad=0.015, aspect=12)
     for (row, column), share in np.ndenumerate(shares if count <= MOST_NUMBERED else np.empty((0, 0))):
         if not np.isnan(share):
             label, colour = f"{share:.{int(share < 9.95)}f}", "white" if norm(share) > 0.55 else "black"
+            if unconfirmed[row, column]:
+                label, colour = f"({label})" if count <= 22 else label, "#555555"
             ax.text(
                 column + 0.5, row + 0.5, label, ha="center", va="center", fontsize=8 if count <= 22 else 7, color=colour
             )
@@ -62,6 +76,28 @@ def variance_explained(model: Any, *, top: int | None = None, ax: Axes | None = 
     ax.set_ylim(n_blocks, 0)
     ax.tick_params(length=0)
     ax.spines[:].set_visible(False)
+    return ax
+
+
+def block_sharing(model: Any, *, ax: Axes | None = None) -> Axes:
+    """For each pair of blocks, the correlation of their closest directions, beside that of shuffled samples."""
+    pairs = model.block_sharing_
+    if pairs.empty:
+        return note(axes(ax, 4, 1), "There is only one block.")
+    names = [f"{text(first)} and {text(second)}" for first, second in pairs.index]
+    ax = axes(ax, 6 + 0.085 * max(map(len, names)), max(1.7, 0.9 + 0.3 * len(pairs)))
+    rows, related = np.arange(len(pairs)), (verdicts(pairs) == "related").to_numpy()
+    ax.hlines(rows, pairs["chance"], pairs["correlation"], color=GREY)
+    handles = [
+        ax.scatter(pairs["correlation"][related], rows[related], color="black", zorder=3),
+        ax.scatter(pairs["correlation"][~related], rows[~related], facecolors="white", edgecolors="black", zorder=3),
+        ax.scatter(pairs["chance"], rows, color="grey", marker="|", zorder=2),
+    ]
+    for row in rows[pairs["p_value"].isna()]:
+        ax.text(0.02, row, "too few common samples to tell", va="center", fontsize=9, color="#555555")
+    ax.set_yticks(rows, names)
+    ax.set(xlim=(0, 1.02), ylim=(len(pairs) - 0.5, -0.5), xlabel="Correlation of the closest directions")
+    legend(ax, handles, ["related", "no evidence", "by chance"])
     return ax
 
 

@@ -22,6 +22,11 @@ def look(index: int) -> tuple[str, str]:
     return colour, marker
 
 
+def block_look(model: Any, block: str) -> tuple[str, str]:
+    """A block's colour and marker, which follow its place among the blocks as they were given."""
+    return look(list(model.loadings_).index(block))
+
+
 def axes(ax: Axes | None, width: float = 6.0, height: float = 3.8) -> Axes:
     """The given axes, or new ones in a figure of this size in inches, without top and right spines."""
     if ax is None:

@@ -42,13 +42,13 @@ class Alignment:
         """The blocks in the solver's order."""
         return sorted(self.blocks)
 
-    def dataset(self) -> Dataset:
-        """The fitted part of the data."""
+    def dataset(self, positions: Array | slice = slice(None)) -> Dataset:
+        """The fitted part of the data, or the samples at these positions of it."""
         tables = []
         for name in self.names:
             block, columns = self.blocks[name], self.columns[name]
             untouched = np.array_equal(columns, np.arange(len(block.features)))
-            rows = block.samples.get_indexer(self.samples[self.order])
+            rows = block.samples.get_indexer(self.samples[self.order[positions]])
             tables.append(Table(block.values, rows, None if untouched else columns))
         return make_dataset(tables)
 

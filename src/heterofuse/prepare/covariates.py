@@ -44,6 +44,16 @@ class Design:
         """The covariate behind each column."""
         return [term for term, levels in self.terms.items() for _ in (levels[1:] if levels else [term])]
 
+    @property
+    def groupings(self) -> list[Array]:
+        """For each categorical or two-valued covariate, the number of each fitted sample's level."""
+        terms = np.array(self.term_of_column)
+        codes = [
+            np.unique(self.values[np.ix_(self.order, terms == term)], axis=0, return_inverse=True)[1].ravel()
+            for term in self.terms
+        ]
+        return [own for own, levels in zip(codes, self.terms.values(), strict=True) if levels or own.max() == 1]
+
     def matrix(self, values: Array | None = None) -> Array:
         """An intercept and the centred columns, for these covariates or the fitted ones."""
         values = self.values if values is None else values

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.stats import median_abs_deviation
 
 from heterofuse._utils.aliases import Array
 from heterofuse.families import Family, Poisson
@@ -10,7 +11,9 @@ from heterofuse.solver.problem import Factors, Problem
 
 GRID_SIZE = 8
 FINE_STEP = 0.45
-PRIOR_SPREAD = 1.5  # of a feature's log dispersion around its block's
+# Of a feature's log dispersion around its block's. With a prior that is wider than the features' true spread, a
+# component can take up one feature's noise, whose dispersion then falls and makes the component look real.
+LEAST_SPREAD, MOST_SPREAD = 0.4, 1.5
 
 
 def with_estimated_dispersions(problem: Problem, point: Factors, own: float, *, may_be_poisson: bool) -> Family:
@@ -34,9 +37,11 @@ def with_estimated_dispersions(problem: Problem, point: Factors, own: float, *, 
     grid = np.linspace(np.log(family.dispersion_range[0]), np.log(family.dispersion_range[1]), GRID_SIZE)
     coarse = grid[:, None] + np.zeros(len(counts))
     rough = losses_at(coarse)
-    centre = float(np.median(_lowest(coarse, rough + _prior(coarse, grid[rough.sum(axis=1).argmin()]))))
-    fine = _lowest(coarse, rough + _prior(coarse, centre)) + FINE_STEP * np.arange(-1, 2)[:, None]
-    exact = losses_at(fine) + _prior(fine, centre)
+    first = _lowest(coarse, rough + _prior(coarse, grid[rough.sum(axis=1).argmin()], MOST_SPREAD))
+    true_variance = median_abs_deviation(first, scale="normal") ** 2 - np.median(2 / (counts - fitted))
+    centre, spread = float(np.median(first)), float(np.sqrt(np.clip(true_variance, LEAST_SPREAD**2, MOST_SPREAD**2)))
+    fine = _lowest(coarse, rough + _prior(coarse, centre, spread)) + FINE_STEP * np.arange(-1, 2)[:, None]
+    exact = losses_at(fine) + _prior(fine, centre, spread)
     if may_be_poisson:
         # Akaike's price for a dispersion is 1. A few features with large counts can pay it from lack of fit alone.
         gains = losses([Poisson()])[0] - exact.min(axis=0)
@@ -57,5 +62,5 @@ def _loss(family: Family, x: Array, theta: Array) -> Array:
     return family.loss_and_gradient(x, theta)[0] + family.constant(x)
 
 
-def _prior(logs: Array, centre: float) -> Array:
-    return ((logs - centre) / PRIOR_SPREAD) ** 2 / 2
+def _prior(logs: Array, centre: float, spread: float) -> Array:
+    return ((logs - centre) / spread) ** 2 / 2

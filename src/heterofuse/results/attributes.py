@@ -10,6 +10,7 @@ import pandas as pd
 
 from heterofuse.families import Family
 from heterofuse.results.result import BlockFit, FitResult
+from heterofuse.structure.sharing import PAIR_COLUMNS
 
 
 def _by_block(fit: FitResult) -> Iterator[tuple[str, BlockFit, pd.Index]]:
@@ -45,6 +46,26 @@ def effects(fit: FitResult) -> dict[str, pd.DataFrame]:
 def structure(fit: FitResult) -> pd.DataFrame:
     """Blocks × components: whether any loading is not zero."""
     return pd.DataFrame(fit.structure, fit.names, fit.components)
+
+
+def sharing(fit: FitResult) -> pd.DataFrame:
+    """Blocks × components: the adjusted p-value of the block's sharing the component; NaN with nothing to test."""
+    assert fit.sharing is not None
+    return pd.DataFrame(fit.sharing.p_values, fit.names, fit.components, copy=True)
+
+
+def shared(fit: FitResult) -> pd.DataFrame:
+    """Blocks × components: True for each block in a confirmed link."""
+    return pd.DataFrame(fit.shared, fit.names, fit.components)
+
+
+def block_sharing(fit: FitResult) -> pd.DataFrame:
+    """For each pair of blocks: their common samples, whether they are related, in how many directions, how closely."""
+    assert fit.sharing is not None
+    first, second = np.triu_indices(len(fit.blocks), 1)
+    pairs = pd.MultiIndex.from_arrays([fit.names[first], fit.names[second]], names=["block", "other_block"])
+    table = pd.DataFrame(fit.sharing.pairs[first, second], pairs, PAIR_COLUMNS)
+    return table.fillna({"n_directions": 0}).astype({"n_samples": int, "n_directions": int})
 
 
 def variance_explained(fit: FitResult) -> pd.DataFrame:

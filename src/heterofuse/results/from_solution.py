@@ -2,28 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from heterofuse.families import Family
 from heterofuse.penalties import Prior
 from heterofuse.prepare.build_problem import Prepared
 from heterofuse.results.result import BlockFit, FitResult
 from heterofuse.solver.descent import Solution
 from heterofuse.solver.explained import explained
+from heterofuse.solver.problem import Problem
 from heterofuse.solver.step import Metric, evaluate
 
 CERTAIN = 25.0  # the Θ of a feature that is always 0, or its negative: finite, and as good as infinite
 
 
-def _without_components(prepared: Prepared, families: Sequence[Family]) -> FitResult:
+def _without_components(prepared: Prepared, problem: Problem) -> FitResult:
     """The record with no component, in which each feature is predicted by its mean."""
     alignment, blocks = prepared.alignment, {}
     for name in alignment.blocks:
         block, stats, columns = alignment.names.index(name), prepared.stats[name], alignment.columns[name]
-        family, units, width = families[block], prepared.units[block], len(stats.count)
+        family, units, width = problem.families[block], prepared.units[block], len(stats.count)
         centre, scale, log_sizes = np.zeros(width), np.ones(width), np.zeros(len(alignment.samples))
         effects = np.zeros((width, prepared.problem.basis.shape[1]))
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -35,18 +34,17 @@ def _without_components(prepared: Prepared, families: Sequence[Family]) -> FitRe
             dispersions = np.full(width, np.median(family.dispersion))
             dispersions[columns] = family.dispersion
             family = family.with_dispersion(dispersions)
-        log_sizes[alignment.order] = prepared.problem.exposures[:, block]
+        log_sizes[alignment.order] = problem.exposures[:, block]
         blocks[name] = BlockFit(
             family=family,
             detected=prepared.detected[block],
             lam=0.0,
-            size_factors=prepared.sizes[block],
+            size_factors="fitted" if block in problem.sized else prepared.sizes[block],
             total_explained=0.0,
             missing=float(1 - stats.count.mean() / len(alignment.blocks[name].samples)),
             centre=centre,
             scale=scale,
-            means=stats.mean,
-            largest=stats.high,
+            stats=stats,
             effects=effects,
             loadings=np.zeros((width, 0)),
             log_sizes=log_sizes,
@@ -72,7 +70,7 @@ def result_from(prepared: Prepared, solution: Solution, prior: Prior | None = No
     order = np.argsort(-np.sum(shares, axis=0)[n_effects:], kind="stable")
     signs = np.where(np.sum(point.scores**3, axis=0) < 0, -1, 1)
     point = point.rotate(np.diag(signs)[:, order])
-    fit = _without_components(prepared, problem.families).with_point(point)
+    fit = _without_components(prepared, problem).with_point(point)
     blocks = dict(fit.blocks)
     for name, lam, share, total in zip(names, lams, shares, totals, strict=True):
         ordered = np.append(share[:n_effects], share[n_effects:][order])
@@ -85,4 +83,4 @@ def result_from(prepared: Prepared, solution: Solution, prior: Prior | None = No
         converged=solution.converged,
         data_notes=prepared.notes,
         prior=prior,
-    )
+    ).with_sharing(problem)

@@ -14,9 +14,22 @@ import pandas as pd
 from heterofuse._utils.aliases import Array
 from heterofuse.errors import DataError
 from heterofuse.families import FAMILIES, Family
-from heterofuse.penalties import PENALTIES, Penalty
+from heterofuse.penalties import (
+    PENALTIES,
+    SPARSITIES,
+    BlockPrior,
+    Penalty,
+    Prior,
+    Sparsity,
+    SpectralPrior,
+    TwoLevelPrior,
+)
 
-REGISTRIES: dict[str, Mapping[str, type]] = {"family": FAMILIES, "penalty": PENALTIES}
+REGISTRIES: dict[str, Mapping[str, type]] = {
+    "family": FAMILIES,
+    "penalty": PENALTIES,
+    "prior": {kind.__name__: kind for kind in (BlockPrior, SpectralPrior, TwoLevelPrior)},
+}
 
 
 def to_json(value: Any) -> Any:
@@ -24,6 +37,14 @@ def to_json(value: Any) -> Any:
     if isinstance(value, Family | Penalty):
         own = {item.name: to_json(getattr(value, item.name)) for item in fields(value) if item.init}
         return {"family" if isinstance(value, Family) else "penalty": [value.name, own]}
+    if isinstance(value, Prior):
+        return {
+            "prior": [type(value).__name__, {item.name: to_json(getattr(value, item.name)) for item in fields(value)}]
+        }
+    if isinstance(value, Sparsity):
+        return {"sparsity": value.name}
+    if isinstance(value, slice):
+        return {"slice": [int(value.start), int(value.stop)]}
     if isinstance(value, pd.Series):
         return {"series": [to_json(list(value.index)), to_json(value.tolist())]}
     if isinstance(value, np.ndarray):
@@ -54,6 +75,12 @@ def from_json(value: Any) -> Any:
     if not isinstance(value, dict):
         return value
     ((tag, content),) = value.items()
+    if tag == "sparsity":
+        if content not in SPARSITIES:
+            raise DataError(f"The fit uses the sparsity {content!r}. Import the module that defines it before loading.")
+        return SPARSITIES[content]
+    if tag == "slice":
+        return slice(*content)
     if tag in REGISTRIES:
         name, own = content
         if name not in REGISTRIES[tag]:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 
 from heterofuse._utils.aliases import Array
 from heterofuse._utils.ids import some
@@ -50,13 +51,18 @@ class NewSamples:
         exposures = problem.exposures.copy()
         for index, (name, own) in enumerate(self.features.items()):
             if name in self.sized:
-                exposures[:, index] = log_size_factors(problem.only(index), self.fit.blocks[name].means[own])
+                exposures[:, index] = log_size_factors(problem.only(index), self.fit.blocks[name].stats.mean[own])
         parts = (self.fit.blocks[name].standardised(own) for name, own in self.features.items())
         effects, loadings = (np.vstack(side) for side in zip(*parts, strict=True))
+        # A fitted size factor is one more score, with a loading of 1 throughout its block and next to no prior.
+        free = [name in self.sized and self.fit.blocks[name].size_factors == "fitted" for name in self.features]
+        extended = np.hstack([loadings, np.repeat(np.eye(len(free))[:, free], problem.data.widths, axis=0)])
+        precision, rank = block_diag(_precision(self.fit, problem), 1e-4 * np.eye(sum(free))), loadings.shape[1]
         scores = np.zeros((len(self.samples), 0))
-        if loadings.shape[1]:
-            scores = scorer(replace(problem, exposures=exposures), effects, loadings, _precision(self.fit, problem))
-        return Factors(effects, scores, loadings), exposures
+        if extended.shape[1]:
+            scores = scorer(replace(problem, exposures=exposures), effects, extended, precision)
+        exposures[:, free] += scores[:, rank:]
+        return Factors(effects, scores[:, :rank], loadings), exposures
 
 
 def match(fit: FitResult, data: Any, covariates: Any, size_factors: Any, layer: Layer) -> NewSamples:
@@ -80,7 +86,9 @@ def match(fit: FitResult, data: Any, covariates: Any, size_factors: Any, layer: 
         np.column_stack([log_sizes[name] for name in features]),
     )
     sized = [
-        name for name in features if fit.blocks[name].size_factors == "counts" and name not in (size_factors or {})
+        name
+        for name in features
+        if fit.blocks[name].size_factors in ("fitted", "counts") and name not in (size_factors or {})
     ]
     return NewSamples(fit, samples, blocks, features, problem, log_sizes, sized)
 
@@ -115,7 +123,7 @@ def held_out_log_likelihood(new: NewSamples, scorer: Scorer) -> float:
 def _match_features(fit: FitResult, block: Block) -> tuple[Array, Array]:
     """The positions of the features in common, among the fit's and among the new block's."""
     known, used = fit.alignment.blocks[block.name].features, fit.alignment.columns[block.name]
-    if not block.labelled and isinstance(block.features, pd.RangeIndex):
+    if block.is_unnamed:
         if len(block.features) != len(known):
             raise DataError(
                 f"Block {block.name!r} has {len(block.features)} unnamed features, and the fit has {len(known)}. "

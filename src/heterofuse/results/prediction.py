@@ -12,6 +12,7 @@ import pandas as pd
 from heterofuse._utils.aliases import Array
 from heterofuse._utils.ids import some
 from heterofuse._utils.limits import check_dense_size
+from heterofuse.blocks.inputs import check_block_names
 from heterofuse.errors import DataError
 from heterofuse.results.impute_scores import expected_scores
 from heterofuse.results.result import FitResult
@@ -26,37 +27,62 @@ class Placed:
     support: Array
     design: Array
     log_sizes: Mapping[str, Array]
+    fitted: bool = False
 
     def take(self, wanted: Any) -> Placed:
         """The samples with these ids, or a slice of them by position."""
-        rows = wanted
-        if not isinstance(wanted, slice):
-            ids = pd.Index(wanted if pd.api.types.is_list_like(wanted) else [wanted])
-            rows = self.samples.get_indexer(ids)
-            if (rows < 0).any():
-                raise DataError(f"There is no sample {some(ids[rows < 0])}. The ids look like {some(self.samples)}.")
+        rows = positions_of(self.samples, wanted)
         sizes = {name: values[rows] for name, values in self.log_sizes.items()}
-        return Placed(self.samples[rows], self.scores[rows], self.support[rows], self.design[rows], sizes)
+        return Placed(self.samples[rows], self.scores[rows], self.support[rows], self.design[rows], sizes, self.fitted)
+
+
+def positions_of(ids: pd.Index, wanted: Any, kind: str = "sample") -> Array | slice:
+    """Where these ids are. A slice is by position already, and None is all."""
+    if wanted is None or isinstance(wanted, slice):
+        return wanted or slice(None)
+    asked = pd.Index(wanted if pd.api.types.is_list_like(wanted) else [wanted])
+    positions = ids.get_indexer(asked)
+    if (positions < 0).any():
+        raise DataError(f"There is no {kind} {some(asked[positions < 0])}. The ids look like {some(ids)}.")
+    return positions
+
+
+def chosen_features(
+    fit: FitResult, only: str | Sequence[str] | None, features: Mapping[str, Any] | None
+) -> dict[str, Array]:
+    """For each block that is asked for, the positions of its features that are."""
+    if not isinstance(features, Mapping | None):
+        raise DataError("features must map each block's name to the names of its features, or to a slice.")
+    names = list(features or fit.blocks) if only is None else [only] if isinstance(only, str) else list(only)
+    check_block_names("features", features or {}, fit.blocks)
+    check_block_names("only", names, fit.blocks)
+    known = {name: fit.alignment.blocks[name].features for name in names}
+    return {
+        name: np.arange(len(ids))[positions_of(ids, (features or {}).get(name), "feature")]
+        for name, ids in known.items()
+    }
 
 
 def training_samples(fit: FitResult) -> Placed:
     """The samples that were fitted. A score with no data behind it means nothing, so it is left out."""
     sizes = {name: block.log_sizes for name, block in fit.blocks.items()}
-    return Placed(fit.alignment.samples, fit.scores * fit.support, fit.support, fit.design.matrix(), sizes)
+    return Placed(fit.alignment.samples, fit.scores * fit.support, fit.support, fit.design.matrix(), sizes, fitted=True)
 
 
-def predict(fit: FitResult, placed: Placed, kind: str, names: Sequence[str]) -> dict[str, pd.DataFrame]:
-    """Θ (``kind="link"``) or the expected values of these blocks."""
+def predict(fit: FitResult, placed: Placed, kind: str, features: Mapping[str, Array]) -> dict[str, pd.DataFrame]:
+    """Θ (``kind="link"``) or the expected values of these features of these blocks."""
     if kind not in ("mean", "link"):
         raise ValueError(f"kind must be 'mean' or 'link', not {kind!r}.")
     frames, scores = {}, expected_scores(fit, placed.scores, placed.support)
-    for name in names:
-        block, features = fit.blocks[name], fit.alignment.blocks[name].features
-        shape = (len(placed.samples), len(features))
-        check_dense_size(f"The prediction of block {name!r}", shape, "Ask for some rows with samples=")
-        values = fit.theta(name, scores, placed.design, placed.log_sizes[name])
+    for name, own in features.items():
+        block, shape = fit.blocks[name], (len(placed.samples), len(own))
+        check_dense_size(f"The prediction of block {name!r}", shape, "Ask for fewer samples= or features=")
+        values = fit.theta(name, scores, placed.design, placed.log_sizes[name], own)
         if kind == "mean":
-            deeper = np.exp(np.maximum(placed.log_sizes[name] - block.log_sizes.max(), 0))
-            values = block.family.limit_mean(block.family.mean(values), np.outer(deeper, block.largest))
-        frames[name] = pd.DataFrame(values, placed.samples, features, copy=False)
+            values = block.family.mean(values)
+            # New samples may truly lie outside the range of the fitted ones; only their counts are capped.
+            if placed.fitted or block.family.discrete:
+                deeper = np.exp(np.maximum(placed.log_sizes[name] - block.log_sizes.max(), 0))[:, None]
+                values = deeper * block.family.limit_mean(values / deeper, block.stats.take(own))
+        frames[name] = pd.DataFrame(values, placed.samples, fit.alignment.blocks[name].features[own], copy=False)
     return frames

@@ -11,11 +11,13 @@ import pandas as pd
 
 from heterofuse._utils.aliases import Array
 from heterofuse.chunks.dataset import Dataset
+from heterofuse.chunks.feature_stats import FeatureStats
 from heterofuse.families import Family
 from heterofuse.penalties import Prior
 from heterofuse.prepare.alignment import Alignment
 from heterofuse.prepare.covariates import Design
 from heterofuse.solver.problem import Factors, Problem
+from heterofuse.structure.sharing import LEVEL, Sharing, assess_sharing
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,7 @@ class BlockFit:
     ``family`` describes (x − centre) / scale, which the solver fitted; ``effects`` (features × design
     columns, offsets first) and ``loadings`` are in the data's units. ``explained`` has a share for each
     covariate column and then each component. ``size_factors`` says where ``log_sizes`` came from:
-    "counts", "given" or "none".
+    "fitted" with the model, the row totals of the "counts", "given" or "none". ``stats`` are of the data as given.
     """
 
     family: Family
@@ -36,8 +38,7 @@ class BlockFit:
     missing: float
     centre: Array
     scale: Array
-    means: Array
-    largest: Array
+    stats: FeatureStats
     effects: Array
     loadings: Array
     log_sizes: Array
@@ -60,7 +61,7 @@ class FitResult:
 
     ``precision`` (components × components) is the pull toward zero that AᵀA = I puts on each sample's scores.
     ``prior`` is None for a method with no posterior. ``data_notes`` and ``notes`` are the warnings about the
-    data and about the fit.
+    data and about the fit. ``sharing`` has the blocks in the user's order.
     """
 
     alignment: Alignment
@@ -74,6 +75,7 @@ class FitResult:
     notes: list[str] = field(default_factory=list)
     data_notes: list[str] = field(default_factory=list)
     prior: Prior | None = None
+    sharing: Sharing | None = None
 
     @property
     def names(self) -> pd.Index:
@@ -95,6 +97,22 @@ class FitResult:
         return np.array([block.loadings.any(axis=0) for block in self.blocks.values()])
 
     @property
+    def shared(self) -> Array:
+        """Whether each block (row) is in a confirmed link of each component (column)."""
+        return self.structure & (self.sharing is not None and self.sharing.p_values <= LEVEL)
+
+    @property
+    def sized(self) -> tuple[int, ...]:
+        """The blocks whose size factors were estimated, numbered in the solver's order."""
+        sources = [self.blocks[name].size_factors for name in self.alignment.names]
+        return tuple(index for index, source in enumerate(sources) if source in ("fitted", "counts"))
+
+    def with_sharing(self, problem: Problem | None = None) -> FitResult:
+        """The result with its test of sharing. ``problem`` spares reading the data again."""
+        sharing = assess_sharing(problem or self.problem(), self.point(), self.sized, self.design.groupings)
+        return replace(self, sharing=sharing.reordered(pd.Index(self.alignment.names).get_indexer(self.names)))
+
+    @property
     def explained(self) -> Array:
         """The share of each block (row) that each component (column) explains."""
         return np.array([block.explained[len(self.design.columns) :] for block in self.blocks.values()])
@@ -104,20 +122,24 @@ class FitResult:
         """Whether each sample (row) has data in a block where each component (column) is active."""
         return self.alignment.present @ self.structure
 
-    def theta(self, name: str, scores: Array, design: Array, log_sizes: Array) -> Array:
+    def theta(
+        self, name: str, scores: Array, design: Array, log_sizes: Array, features: Array | slice = slice(None)
+    ) -> Array:
         """A block's Θ in the data's units, for samples with these scores, design rows and log size factors."""
         block = self.blocks[name]
-        theta = np.hstack([design, scores]) @ np.hstack([block.effects, block.loadings]).T
+        theta = np.hstack([design, scores]) @ np.hstack([block.effects, block.loadings])[features].T
         if block.size_factors != "none":
-            theta += np.outer(log_sizes, np.isin(np.arange(theta.shape[1]), self.alignment.columns[name]))
+            theta += np.outer(log_sizes, np.isin(np.arange(len(block.scale)), self.alignment.columns[name])[features])
         return theta
 
-    def problem(self, dtype: Any = np.float64) -> Problem:
-        """The problem that was solved."""
+    def problem(self, dtype: Any = np.float64, positions: Array | slice = slice(None)) -> Problem:
+        """The problem that was solved, or the part of it at these positions of the solver's samples."""
         alignment = self.alignment
         features = {name: alignment.columns[name] for name in alignment.names}
-        exposures = np.array([self.blocks[name].log_sizes[alignment.order] for name in features]).T
-        return self.problem_of(alignment.dataset(), features, self.design.factored[0], exposures, dtype)
+        exposures = np.array([self.blocks[name].log_sizes[alignment.order[positions]] for name in features]).T
+        return self.problem_of(
+            alignment.dataset(positions), features, self.design.factored[0][positions], exposures, dtype
+        )
 
     def problem_of(
         self, data: Dataset, features: Mapping[str, Array], basis: Array, exposures: Array, dtype: Any = np.float64

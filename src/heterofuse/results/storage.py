@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import fields
 from importlib.metadata import version
 from typing import Any
 
@@ -14,21 +15,21 @@ from heterofuse._utils.aliases import Array
 from heterofuse._utils.paths import PathLike
 from heterofuse.blocks.block import Block
 from heterofuse.chunks.dataset import is_dask
-from heterofuse.prepare.alignment import Alignment
+from heterofuse.chunks.feature_stats import FeatureStats
+from heterofuse.prepare.alignment import Alignment, checked_stats
 from heterofuse.prepare.covariates import Design
 from heterofuse.results import netcdf
 from heterofuse.results.json_values import decode_ids, encode_ids, from_json, to_json
 from heterofuse.results.result import BlockFit, FitResult
+from heterofuse.structure.sharing import Sharing
 
 KIND = "heterofuse fit"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 BLOCK_FACTS = ("family", "detected", "lam", "size_factors", "total_explained", "missing")
 BLOCK_ARRAYS = {
     "centre": ("feature",),
     "scale": ("feature",),
-    "means": ("feature",),
-    "largest": ("feature",),
     "effects": ("feature", "effect"),
     "loadings": ("feature", "component"),
     "log_sizes": ("sample",),
@@ -46,7 +47,9 @@ def write_fit(path: PathLike, fit: FitResult, estimator: str, settings: Mapping[
         "samples": about_samples,
         "terms": fit.design.terms,
         "converged": bool(fit.converged),
-        "notes": fit.data_notes + fit.notes,
+        "notes": fit.notes,
+        "data_notes": fit.data_notes,
+        "prior": to_json(fit.prior),
         "cv_results": None if fit.cv_results is None else fit.cv_results.to_dict("list"),
     }
     groups: dict[str, netcdf.Variables] = {
@@ -61,6 +64,11 @@ def write_fit(path: PathLike, fit: FitResult, estimator: str, settings: Mapping[
             "objective_history": (("iteration",), fit.history),
         }
     }
+    if fit.sharing is not None:
+        groups["sharing"] = {
+            "p_values": (("block", "component"), fit.sharing.p_values),
+            "pairs": (("block", "other_block", "pair_column"), fit.sharing.pairs),
+        }
     header["blocks"] = about_blocks = []
     for number, name in enumerate(fit.blocks):
         about, groups[f"block_{number}"] = _encode_block(
@@ -86,6 +94,7 @@ def _encode_block(data: Block, fitted: BlockFit, columns: Array) -> tuple[dict[s
         "feature": (("feature",), features),
         "columns": (("fitted_feature",), columns),
         **{name: (dims, getattr(fitted, name)) for name, dims in BLOCK_ARRAYS.items()},
+        **{f"stats_{name}": (("feature",), values) for name, values in vars(fitted.stats).items()},
     }
     matrix = data.values.compute() if is_dask(data.values) and sparse.issparse(data.values._meta) else data.values
     if sparse.issparse(matrix):
@@ -102,15 +111,22 @@ def _encode_block(data: Block, fitted: BlockFit, columns: Array) -> tuple[dict[s
 
 
 def read_fit(path: PathLike) -> tuple[FitResult, str, dict[str, Any]]:
-    """A saved fit, and the name and settings of its estimator."""
-    _, header, groups = netcdf.read(path, KIND, FORMAT_VERSION)
+    """A saved fit, and the name and settings of its estimator.
+
+    Version 1 has the data but not its statistics or the test of sharing, so those are worked out again.
+    """
+    format_version, header, groups = netcdf.read(path, KIND, FORMAT_VERSION)
     root, data, fitted, columns = groups[""], {}, {}, {}
     for number, about in enumerate(header["blocks"]):
         name, arrays = about["name"], groups[f"block_{number}"]
         data[name], columns[name] = _decode_data(about, arrays), arrays["columns"]
         facts: dict[str, Any] = {fact: from_json(about[fact]) for fact in BLOCK_FACTS}
         facts.update({key: arrays[key] for key in BLOCK_ARRAYS})
-        fitted[name] = BlockFit(**facts)
+        if format_version == 1:
+            stats = checked_stats(data[name])
+        else:
+            stats = FeatureStats(*(arrays[f"stats_{item.name}"] for item in fields(FeatureStats)))
+        fitted[name] = BlockFit(**facts, stats=stats)
     fit = FitResult(
         Alignment(
             data, decode_ids(root["sample"], header["samples"]), root["present"].astype(bool), root["order"], columns
@@ -123,7 +139,11 @@ def read_fit(path: PathLike) -> tuple[FitResult, str, dict[str, Any]]:
         header["converged"],
         None if header["cv_results"] is None else pd.DataFrame(header["cv_results"]),
         header["notes"],
+        header.get("data_notes", []),
+        from_json(header.get("prior")),
+        Sharing(**groups["sharing"]) if "sharing" in groups else None,
     )
+    fit = fit if fit.sharing else fit.with_sharing()
     return fit, header["estimator"], {name: from_json(value) for name, value in header["settings"].items()}
 
 

@@ -1,4 +1,4 @@
-"""A fit in two small tables, as text and as HTML."""
+"""A fit in a few small tables, as text and as HTML."""
 
 from __future__ import annotations
 
@@ -7,33 +7,56 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from heterofuse._utils.aliases import Array
 from heterofuse._utils.html import render
+from heterofuse.results.attributes import block_sharing
+from heterofuse.results.evidence import KINDS, component_kinds, members, pairs_in_words
 from heterofuse.results.result import FitResult
 
-KINDS = ("global", "local", "distinct")
-NOTEBOOK_ROWS = 12
-
-
-def component_kinds(structure: pd.DataFrame) -> pd.Series:
-    """Whether each component is global (in every block), local (in some) or distinct (in one)."""
-    counts = structure.sum().to_numpy()
-    return pd.Series(
-        np.select([counts == len(structure), counts == 1], ["global", "distinct"], "local"), structure.columns
-    )
+BRACKETS = "A share in brackets is unconfirmed: the block has loadings, but no evidence that it shares the component."
+MOST_LEADING = 12
+MATTERS = 0.05  # the share of a block from which a distinct component is among those that lead
 
 
 @dataclass(frozen=True, repr=False)
 class Summary:
-    """``blocks`` describes the data and each block's fit; ``components`` names each component's blocks."""
+    """``blocks`` describes the data and each block's fit, and ``pairs`` is ``block_sharing_``.
+
+    ``components`` has each component's kind, the ``blocks`` that it is confirmed in, and those where it has
+    ``unconfirmed`` loadings. Their kinds follow the test of sharing, not the zeros.
+    """
 
     title: str
     blocks: pd.DataFrame
     components: pd.DataFrame
     shares: pd.DataFrame
     notes: list[str]
+    pairs: pd.DataFrame | None = None
+    unconfirmed: pd.DataFrame | None = None
+
+    @property
+    def ranked(self) -> pd.Index:
+        """The components: the confirmed shared ones, then others that explain much of a block, then the rest."""
+        return self.components.index[np.argsort(self._tiers, kind="stable")]
+
+    @property
+    def _tiers(self) -> Array:
+        confirmed = (self.components["kind"] != "distinct") & (len(self.blocks) > 1)
+        return np.select([confirmed, self.shares.max(axis=1) >= MATTERS], [0, 1], 2)
+
+    @property
+    def n_leading(self) -> int:
+        """How many of :attr:`ranked` are shown before the rest are folded away."""
+        if len(self.components) <= MOST_LEADING:
+            return len(self.components)
+        return int(np.clip(np.sum(self._tiers < 2), MOST_LEADING // 2, MOST_LEADING))
+
+    def relations(self) -> pd.DataFrame:
+        """Which blocks are related, and how strongly, written out."""
+        return pd.DataFrame() if self.pairs is None or self.pairs.empty else pairs_in_words(self.pairs)
 
     def tables(self) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """The two tables with their numbers written out."""
+        """The blocks and the ranked components, with their numbers written out. Brackets mark unconfirmed loadings."""
         blocks = self.blocks.assign(
             family=self.blocks["family"] + np.where(self.blocks["detected"], " (detected)", ""),
             missing=self.blocks["missing"].map("{:.0%}".format),
@@ -41,28 +64,37 @@ class Summary:
             explained=self.blocks["explained"].map("{:.1%}".format),
         ).drop(columns="detected")
         shares = self.shares.map(lambda share: "·" if np.isnan(share) else f"{share:.1%}")
-        return blocks.rename_axis(None), pd.concat([self.components, shares], axis=1).rename_axis(None)
+        if self.unconfirmed is not None:
+            shares = shares.mask(self.unconfirmed, "(" + shares.astype(str) + ")")
+        components = pd.concat([self.components[["kind", "blocks"]], shares], axis=1).loc[self.ranked]
+        return blocks.rename_axis(None), components.rename_axis(None)
+
+    @property
+    def key(self) -> str:
+        """What the brackets mean, if there are any."""
+        return BRACKETS if self.unconfirmed is not None and self.unconfirmed.any(axis=None) else ""
 
     def __repr__(self) -> str:
-        return self.text()
+        return self.text(most=self.n_leading)
 
     def text(self, notes: bool = True, most: int | None = None) -> str:
         """The summary as plain text, with or without the fit's warnings, and with up to ``most`` components."""
-        blocks, components = self.tables()
+        (blocks, components), relations = self.tables(), self.relations()
         with pd.option_context("display.max_colwidth", None):
             parts = [
                 self.title,
                 blocks.to_string(),
+                *[relations.to_string()] * (len(relations) > 0),
                 components.iloc[:most].to_string() if len(components) else "No component.",
             ]
         if most is not None and len(components) > most:
-            parts[-1] += f"\n… and {len(components) - most} weaker components."
+            parts[-1] += f"\n… and {len(components) - most} more, in summary().components."
+        parts[-1] += f"\n{self.key}" * bool(self.key)
         return "\n\n".join(parts + [f"Note: {note}" for note in self.notes if notes])
 
     def _repr_html_(self) -> str:
         blocks, components = self.tables()
-        values = {"title": self.title, "blocks": blocks, "components": components, "notes": self.notes}
-        return render("results", "summary.html", shown=NOTEBOOK_ROWS, **values)
+        return render("results", "summary.html", summary=self, blocks=blocks, components=components)
 
 
 def summarise(estimator: str, fit: FitResult) -> Summary:
@@ -84,16 +116,22 @@ def summarise(estimator: str, fit: FitResult) -> Summary:
         },
         pd.Index(names, name="block"),
     )
-    kinds = component_kinds(structure)
-    members = [", ".join(structure.index[structure[component]]) for component in structure]
     shares = pd.DataFrame(fit.explained, names, fit.components)
+    confirmed = members(structure, pd.DataFrame(fit.shared, names, fit.components), shares)
+    kinds, unconfirmed = component_kinds(confirmed), structure & ~confirmed
     counts = ", ".join(f"{(kinds == kind).sum()} {kind}" for kind in KINDS)
     title = f"{estimator} on {len(fit.alignment.order)} samples: {len(kinds)} component{'s' * (len(kinds) != 1)}"
     title += f" ({counts})" * (len(names) > 1 and len(kinds) > 0)
     return Summary(
         title,
         blocks,
-        pd.DataFrame({"kind": kinds, "blocks": members}),
+        pd.DataFrame({"kind": kinds, "blocks": _listed(confirmed), "unconfirmed": _listed(unconfirmed)}),
         shares.where(structure).T,
         fit.data_notes + fit.notes,
+        block_sharing(fit),
+        unconfirmed.T,
     )
+
+
+def _listed(chosen: pd.DataFrame) -> list[str]:
+    return [", ".join(chosen.index[chosen[component]]) for component in chosen]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
@@ -11,10 +11,12 @@ import numpy as np
 from heterofuse._utils.aliases import Array
 from heterofuse.penalties import Prior
 from heterofuse.solver.curvature import Curvature
+from heterofuse.solver.depths import with_better_depths, without_common_loadings
 from heterofuse.solver.problem import Factors, Problem
 from heterofuse.solver.step import Pass, advance, evaluate, polar
 
 MEASURE_EVERY = 8  # iterations between measurements of the curvature
+DEPTHS_EVERY = 4
 MOST_CAUTION = 1e6
 WINDOW = 4  # the stop looks at several iterations, because the first after a restart is short
 
@@ -137,6 +139,30 @@ class Descent:
         return True
 
     def iterate(self, iteration: int) -> bool:
+        moved = self._step(iteration)
+        if self.problem.sized and (iteration % DEPTHS_EVERY == 1 or not moved):
+            before = self.objective
+            self._update_depths()
+            moved |= self.objective < before
+        return moved
+
+    def _update_depths(self) -> None:
+        old, point, previous = self.problem, self.point, self.previous
+        # Moving the mean loading would spoil the zeros of other sparsities.
+        if self.prior.sparsity.by_component:
+            exposures, point = without_common_loadings(old, point)
+            self.problem, previous = (
+                replace(old, exposures=exposures),
+                previous and without_common_loadings(old, previous)[1],
+            )
+        self.problem = with_better_depths(self.problem, point)
+        if self._accept(point, self.current.multipliers):
+            self.previous = previous
+        else:
+            self.problem = old
+        self.curvature.adopt(self.problem)
+
+    def _step(self, iteration: int) -> bool:
         curvature = self.curvature
         while True:
             with np.errstate(over="ignore", invalid="ignore"):  # a step that overflows is rejected below

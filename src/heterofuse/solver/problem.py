@@ -67,13 +67,15 @@ class Problem:
     """Data and likelihood.
 
     ``basis`` (samples × terms) is orthonormal and spans the intercept, its first column, and any
-    covariates. ``exposures`` (samples × blocks) holds log size factors, which are added to Θ.
+    covariates. ``exposures`` (samples × blocks) holds log size factors, which are added to Θ. Those of the
+    blocks in ``sized`` are parameters, which a descent updates.
     """
 
     data: Dataset
     families: tuple[Family, ...]
     basis: Array
     exposures: Array
+    sized: tuple[int, ...] = ()
 
     @classmethod
     def plain(cls, data: Dataset, families: Sequence[Family]) -> Problem:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,7 +30,7 @@ def null_model(problem: Problem) -> Factors:
         point.effects[run, 0] = np.clip(family.link(total / exposure), -1e30, 1e30) / problem.basis[0, 0]
     if problem.basis.shape[1] == 1 and not problem.exposures.any():
         return point
-    return solve(problem, unpenalised(problem), point, max_iter=100, tol=1e-7).point
+    return solve(replace(problem, sized=()), unpenalised(problem), point, max_iter=100, tol=1e-7).point
 
 
 def mean_curvature(problem: Problem, point: Factors) -> Array:
@@ -75,11 +75,18 @@ class Spectrum:
 
 
 def residual_spectrum(
-    problem: Problem, point: Factors, rank: int, rng: np.random.Generator, *, raw: bool = False
+    problem: Problem,
+    point: Factors,
+    rank: int,
+    rng: np.random.Generator,
+    *,
+    raw: bool = False,
+    weights: Array | float = 1.0,
 ) -> Spectrum:
     """A randomised SVD of the gradient at ``point``, outside the span of its scores and the basis.
 
     Unless ``raw``, each feature's gradient is divided by its standard deviation, and outliers are clipped.
+    ``weights`` (samples × 1) then multiply the rows, though not in the whole sum of squares.
     """
     spread = np.ones(len(point.loadings)) if raw else np.sqrt(mean_curvature(problem, point))
     spread = spread.astype(problem.data.dtype)
@@ -89,11 +96,11 @@ def residual_spectrum(
     if min(rank, width) < 1:
         return Spectrum(left[:, :0], np.zeros(0), 0.0, np.zeros((len(spread), 0)))
     for _ in range(5 if raw else 2):
-        right = left_product(problem, point, _orthonormal(left, known), limits) / spread**2
+        right = left_product(problem, point, weights * _orthonormal(left, known), limits) / spread**2
         products, squares = zip(*problem.map(_times_right, point, (), right, limits), strict=True)
-        left = np.vstack(products, dtype=float)
+        left = weights * np.vstack(products, dtype=float)
     left = _orthonormal(left, known)
-    right = (left_product(problem, point, left, limits) / spread).astype(float)
+    right = (left_product(problem, point, weights * left, limits) / spread).astype(float)
     values, vectors = np.linalg.eigh(right @ right.T)
     values = np.sqrt(np.maximum(values[::-1][:rank], 0))
     vectors = vectors[:, ::-1][:, :rank]

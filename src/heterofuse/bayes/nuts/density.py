@@ -87,11 +87,17 @@ class Density:
     def _penalty(self, rights: tuple[Array, ...]) -> tuple[float, list[Array]]:
         """Minus the log-prior of the loadings and offsets, and its gradient in each piece."""
         prior, n_terms = self.prior, self.basis.shape[1]
-        total, gradients = 0.0, [np.zeros_like(right) for right in rights]
-        for members, strength in zip(self.by_run, prior.strengths, strict=True):
-            loadings = np.concatenate([rights[index][n_terms:] for index in members], axis=1).T
-            total += prior.sparsity.value(loadings, prior.function, strength)
-            gradient, first = prior.sparsity.gradient(loadings, prior.function, strength).T, 0
+        by_run = [np.concatenate([rights[index][n_terms:] for index in members], axis=1).T for members in self.by_run]
+        components = [self.pieces[members[0]].columns[n_terms:] - n_terms for members in self.by_run]
+        squares = np.zeros((len(by_run), self.mode.rank))
+        for row, own, loadings in zip(squares, components, by_run, strict=True):
+            row[own] = np.sum(loadings**2, axis=0)
+        total, gradients = prior.coupling(squares), [np.zeros_like(right) for right in rights]
+        ridges = [ridge[own] for ridge, own in zip(prior.coupling_ridge(squares), components, strict=True)]
+        terms = zip(self.by_run, by_run, ridges, prior.functions, prior.strengths, strict=True)
+        for members, loadings, ridge, function, strength in terms:
+            total += prior.sparsity.value(loadings, function, strength)
+            gradient, first = (prior.sparsity.gradient(loadings, function, strength) + ridge * loadings).T, 0
             for index in members:
                 last = first + rights[index].shape[1]
                 gradients[index][n_terms:], first = gradient[:, first:last], last

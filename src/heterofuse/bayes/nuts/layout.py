@@ -36,12 +36,13 @@ def guide_of(target: Target) -> Guide:
     if not prior.sparsity.by_component:
         return guide
     curvature = loading_curvatures(problem, point.astype(problem.data.dtype))[:, problem.basis.shape[1] :].astype(float)
-    for run, strength in zip(prior.runs, prior.strengths, strict=True):
+    coupled = prior.coupling_ridge(prior.squares(point.loadings))
+    for run, function, strength, own in zip(prior.runs, prior.functions, prior.strengths, coupled, strict=True):
         pull, ridge = point.loadings[run] * (curvature[run] + target.ridge[run]), target.ridge[run][0]
         for _ in range(SIZE_SWEEPS):
             precision = curvature[run] + ridge
             squares = np.sum((pull / precision) ** 2 + 1 / precision, axis=0)
-            ridge = prior.function.slope(np.sqrt(squares), strength) / np.sqrt(squares)
+            ridge = function.slope(np.sqrt(squares), strength) / np.sqrt(squares) + own
         active, guide.ridge[run] = target.free[run].any(axis=0), ridge
         resistance = np.abs(np.subtract.outer(squares, squares) * np.subtract.outer(ridge, ridge))
         guide.turning[np.ix_(active, active)] += resistance[np.ix_(active, active)]

@@ -1,0 +1,46 @@
+"""``heterofuse impute``."""
+
+from __future__ import annotations
+
+import argparse
+
+from heterofuse._utils.paths import safe_names
+from heterofuse.cli.options import decline
+from heterofuse.cli.saved_fit import fit_with_prior
+from heterofuse.export.output_folder import OutputFolder
+from heterofuse.export.result_files import IMPUTATION_ERROR, write_csv
+from heterofuse.readers.dispatch import read_table
+
+
+def impute(arguments: argparse.Namespace) -> None:
+    """Write each block of a saved fit, or of new samples, with its missing cells filled in."""
+    model = fit_with_prior(arguments.folder).set_params(progress=not arguments.quiet)
+    if arguments.new and not arguments.out:
+        raise ValueError("--new needs --out, so that the results are not taken for those of the fitted samples.")
+    if arguments.covariates and not arguments.new:
+        decline("--covariates", "the fitted samples have theirs, and there is no --new")
+    covariates = read_table(arguments.covariates) if arguments.covariates and arguments.new else None
+    new = {name: read_table(path) for name, path in _named_files(arguments.new or []).items()} or None
+    chosen = arguments.only or list(model.loadings_)
+    files = {name: f"imputed_{stem}.csv" for name, stem in safe_names(model.loadings_).items() if name in chosen}
+    output = OutputFolder(arguments.out or arguments.folder)
+    output.claim([IMPUTATION_ERROR, *files.values()])
+    filled, errors = model.impute(new, only=chosen, covariates=covariates), model.imputation_error()
+    with output.staged() as stage:
+        write_csv(errors, stage(IMPUTATION_ERROR))
+        for name, file in files.items():
+            write_csv(filled[name].rename_axis("sample"), stage(file))
+    if not arguments.quiet:
+        print("Cross-validated loss, where 1 is the column means' and 0 is perfect:\n")
+        print(errors.rename_axis(None).to_string(float_format="{:.2f}".format, na_rep="·"))
+        print(f"\nWrote {', '.join(files.values())} to {output.path}.")
+
+
+def _named_files(words: list[str]) -> dict[str, str]:
+    files: dict[str, str] = {}
+    for word in words:
+        name, _, path = word.partition("=")
+        if not path or name in files:
+            raise ValueError(f"--new takes BLOCK=FILE, once for each block, not {word!r}.")
+        files[name] = path
+    return files

@@ -1,0 +1,1 @@
+"""Missing cells and absent blocks at their expected values: three predictors, blended by cross-validation."""

@@ -1,0 +1,85 @@
+"""A block that samples lack, by kernel ridge regression on the blocks that they have.
+
+Components are chosen to describe each block, and a factor model is sure of them, so it predicts across blocks less
+well than a regression does. Each regression here gives its leave-one-out predictions in closed form, and those
+set its strength and its weight in the blend.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+
+from heterofuse._utils.aliases import Array
+from heterofuse.imputation.blend import Blend, HeldOut
+from heterofuse.imputation.dense import DenseBlock, Linearised
+
+RIDGES = np.geomspace(1e-3, 1e4, 22)
+
+
+def kernels(blocks: Sequence[Array], training: Sequence[Array]) -> Iterator[Array]:
+    """Similarities of samples to the training samples, from standardised blocks with NaN in absent rows.
+
+    One is linear in all blocks and one a Gaussian bump in all; with several blocks, each also has its own.
+    """
+    pairs = []
+    for own, known in zip(blocks, training, strict=True):
+        both = np.outer(~np.isnan(own).all(axis=1), ~np.isnan(known).all(axis=1))
+        own, known = (np.nan_to_num(x) / np.float32(np.sqrt(x.shape[1])) for x in (own, known))
+        linear = (own @ known.T).astype(float)
+        distances = np.vecdot(own, own)[:, None] + np.vecdot(known, known) - 2 * linear
+        pairs.append((linear, both * np.exp(-distances)))
+    yield from map(sum, zip(*pairs, strict=True))
+    yield from (linear + bump for linear, bump in pairs if len(pairs) > 1)
+
+
+class KernelRidge:
+    """Of standardised ``targets``, with free effects of the ``design``. ``left_out`` has leave-one-out predictions."""
+
+    def __init__(self, kernel: Array, design: Array, targets: Array) -> None:
+        basis, singular, _ = np.linalg.svd(design)
+        free = basis[:, np.sum(singular > 1e-8 * singular[0]) :]
+        values, vectors = np.linalg.eigh(free.T @ kernel @ free)
+        values, vectors = np.maximum(values, 0), free @ vectors
+        rotated = vectors.T @ targets
+        narrow = np.transpose(np.linalg.qr(rotated.T, mode="r")) if targets.shape[1] > len(rotated) else rotated
+
+        def residuals(ridge: float, of: Array) -> Array:
+            return (vectors / (values + ridge)) @ of / np.maximum(vectors**2 @ (1 / (values + ridge)), 1e-12)[:, None]
+
+        ridge = min(RIDGES, key=lambda ridge: np.sum(residuals(ridge, narrow) ** 2))
+        self.left_out = targets - residuals(ridge, rotated)
+        self.weights = (vectors / (values + ridge)) @ rotated
+        self.effects = np.linalg.lstsq(design, targets - kernel @ self.weights)[0]
+
+    def predict(self, kernel: Array, design: Array) -> Array:
+        return kernel @ self.weights + design @ self.effects
+
+
+class AbsentBlock:
+    """Fitted to these ``rows`` of a block, with their gaps ``filled``. ``others`` are as :func:`kernels` takes them."""
+
+    def __init__(self, block: DenseBlock, rows: Array, filled: Array, others: Sequence[Array], design: Array) -> None:
+        # The depth of a library that was never made is unknown, so counts are predicted as they are.
+        self.block, self.others = replace(block, log_sizes=0 * block.log_sizes), others
+        training, left_out = self.block.take(rows), []
+        scales = [Linearised.of(self.block, logs) for logs in sorted({False, block.family.takes_size_factors})]
+        self.regressions: list[tuple[int, Linearised, KernelRidge, Array]] = []
+        for (number, kernel), scale in product(enumerate(kernels(others, others)), scales):
+            ridge = KernelRidge(kernel, design, scale.forward(filled, training.log_sizes))
+            means = scale.back(ridge.left_out, training.log_sizes)
+            self.regressions.append((number, scale, ridge, factors := scale.smearing(training, means)))
+            left_out.append(block.possible(means * factors))
+        self.blend = Blend.of(HeldOut.of(training, training.seen, block.stats, left_out))
+
+    def predict(self, others: Sequence[Array], design: Array) -> Array:
+        """For samples that lack the block."""
+        similarities, sizes = list(kernels(others, self.others)), np.zeros(len(design))
+        predictions = [
+            self.block.possible(scale.back(ridge.predict(similarities[number], design), sizes) * factors)
+            for number, scale, ridge, factors in self.regressions
+        ]
+        return self.blend.of_predictions(self.block.stats.mean, predictions)

@@ -1,0 +1,92 @@
+"""The weights of several predictors and of the column means, from cells that none of them has seen."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+from scipy.optimize import minimize
+
+from heterofuse._utils.aliases import Array
+from heterofuse.chunks.feature_stats import FeatureStats
+from heterofuse.families import Family
+from heterofuse.imputation.dense import DenseBlock
+
+MOST_CELLS = 200_000  # more would not change the weights
+EDGE = 1e-9  # how near a prediction may come to an impossible mean
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """Held-out ``values``, and a row of ``predictions`` for the column means and then for each predictor."""
+
+    family: Family
+    values: Array
+    variances: Array
+    predictions: Array
+
+    @classmethod
+    def of(cls, block: DenseBlock, cells: Array, training: FeatureStats, predictions: Iterable[Array]) -> HeldOut:
+        rows, columns = (axis[:: 1 + len(axis) // MOST_CELLS] for axis in np.nonzero(cells & training.varies))
+        stacked = np.array([training.mean[columns], *(own[rows, columns] for own in predictions)], float)
+        # Dispersions would weigh the features, which the user's score does not.
+        judge = block.family.scoring_family()
+        judge = judge.with_dispersion(np.median(judge.dispersion)) if np.ndim(judge.dispersion) else judge
+        return cls(judge, block.values[rows, columns].astype(float), training.std[columns] ** 2, stacked)
+
+    def __add__(self, other: HeldOut) -> HeldOut:
+        names = ("values", "variances", "predictions")
+        return HeldOut(
+            self.family, *(np.concatenate([getattr(own, name) for own in (self, other)], axis=-1) for name in names)
+        )
+
+    def deviances(self, means: Array) -> Array:
+        """Of each cell. Gaussian features are standardised."""
+        if self.family.rescalable:
+            return (self.values - means) ** 2 / self.variances
+        lowest, highest = self.family.mean_range
+        return self.family.deviance(self.values, self.family.link(np.clip(means, lowest + EDGE, highest - EDGE)))
+
+
+@dataclass(frozen=True)
+class Blend:
+    """``weights`` are those of the column means and then of each predictor.
+
+    ``loss`` is the held-out deviance over that of the column means; NaN if nothing could be held out.
+    """
+
+    weights: Array
+    loss: float
+
+    @classmethod
+    def of(cls, held_out: HeldOut) -> Blend:
+        """The weights, positive and summing to 1, with the least deviance plus one standard error.
+
+        They then move toward equal weights for the predictors, as far as the cells cannot tell the difference.
+        """
+        null, count = held_out.deviances(held_out.predictions[0]), len(held_out.predictions)
+        if not null.sum() > 0:
+            return cls(np.eye(count)[0], np.nan)
+
+        def deviances(weights: Array) -> Array:
+            return held_out.deviances(weights @ held_out.predictions) / null.sum()
+
+        def bound(weights: Array) -> float:
+            own = deviances(weights)
+            return float(own.sum() + np.linalg.norm(own - own.sum() * null / null.sum()))
+
+        to_one = {"type": "eq", "fun": lambda weights: weights.sum() - 1}
+        best = minimize(bound, np.full(count, 1 / count), bounds=[(0, 1)] * count, constraints=to_one, tol=1e-5).x
+        best = np.maximum(best, 0) / np.maximum(best, 0).sum() if bound(best) < 1 else np.eye(count)[0]
+        equal, least = np.append(best[0], np.full(count - 1, (1 - best[0]) / (count - 1))), deviances(best)
+        for share in (1, 0.75, 0.5, 0.25, 0):
+            excess = deviances(weights := share * equal + (1 - share) * best) - least
+            if excess.sum() <= np.linalg.norm(excess):
+                break
+        return cls(weights, float(deviances(weights).sum()))
+
+    def of_predictions(self, means: Array, predictions: Sequence[Array]) -> Array:
+        """The blend of the column means and these predictions."""
+        return reduce(np.add, (weight * own for weight, own in zip(self.weights, [means, *predictions], strict=True)))

@@ -1,0 +1,130 @@
+"""The data with its missing cells filled in, labelled and in its own units."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from heterofuse._utils.aliases import Array
+from heterofuse._utils.limits import check_dense_size
+from heterofuse._utils.progress import Progress
+from heterofuse.blocks.block import Block
+from heterofuse.chunks.dataset import Dataset, Table, make_dataset
+from heterofuse.imputation.dense import DenseBlock, dense_blocks
+from heterofuse.imputation.imputer import Imputer
+from heterofuse.results.new_samples import NewSamples
+from heterofuse.results.prediction import positions_of
+from heterofuse.results.result import FitResult
+from heterofuse.solver.new_scores import score_rows
+
+TRAINING_CELLS = 10_000_000  # in a larger study the predictors learn from a subsample, and the rest count as new
+FEWEST_TRAINING = 500
+BATCH_CELLS = 2**22
+
+
+class Imputation:
+    """The imputer of one fit."""
+
+    def __init__(self, fit: FitResult) -> None:
+        self.fit, self.names, alignment = fit, fit.alignment.names, fit.alignment
+        self.width = sum(len(columns) for columns in alignment.columns.values())
+        # Each block's samples are ranked at random, so that one which few samples have still gets its share.
+        present = alignment.present[alignment.order]
+        keys = np.random.default_rng(0).random(len(present))[:, None] * present.sum(axis=0)
+        ranked = np.argsort(np.where(present, keys, np.inf).min(axis=1))
+        self.training = np.sort(ranked[: max(FEWEST_TRAINING, TRAINING_CELLS // self.width)])
+        problem, point = fit.problem(np.float32, self.training), fit.point().astype(np.float32)
+        arrays = [block.values for block in dense_blocks(problem)]
+        unchanged = [None] * len(arrays)
+        problem = replace(problem, data=Dataset.from_arrays(arrays).standardised(unchanged, unchanged, np.float32))
+        self.imputer = Imputer(problem, replace(point, scores=point.scores[self.training]), fit.sized)
+
+    def errors(self) -> pd.DataFrame:
+        """For each block, the cross-validated loss on its missing cells, and on samples that lack it."""
+        rows = {}
+        for index, name in enumerate(self.names):
+            absent = self.imputer.absent(index)
+            rows[name] = self.imputer.cells(index).blend.loss, absent.blend.loss if absent else np.nan
+        return pd.DataFrame([rows[name] for name in self.fit.blocks], self.fit.names, ["missing_cells", "absent_block"])
+
+    def frames(
+        self, new: NewSamples | None, samples: Any, features: Mapping[str, Array], report: Progress
+    ) -> dict[str, pd.DataFrame]:
+        """These features of these blocks, for some or all of the fitted samples or of new ones."""
+        fit, everyone = self.fit, self.fit.alignment.samples if new is None else new.samples
+        rows = np.arange(len(everyone))[positions_of(everyone, samples)]
+        given, wanted = (
+            fit.alignment.blocks if new is None else new.blocks,
+            [self.names.index(name) for name in features],
+        )
+        for name, own in features.items():
+            check_dense_size(
+                f"The imputation of block {name!r}", (len(rows), len(own)), "Ask for fewer samples= or features="
+            )
+        results = {name: np.empty((len(rows), len(own))) for name, own in features.items()}
+        read = (
+            self._fitted_samples
+            if new is None
+            else partial(self._new_samples, new, new.solve(new.problem, score_rows)[1])
+        )
+        for first in range(0, len(rows), step := max(1, BATCH_CELLS // self.width)):
+            batch = rows[first : first + step]
+            for name, filled in zip(features, self.imputer.fill(wanted, *read(batch)), strict=True):
+                block, columns = fit.blocks[name], fit.alignment.columns[name]
+                # A feature that was set aside is its constant, or NaN if it has no value at all.
+                values = np.tile(np.where(block.stats.count > 0, block.stats.mean, np.nan), (len(batch), 1))
+                values[:, columns] = block.centre[columns] + block.scale[columns] * filled
+                observed = self._observed(given.get(name), name, everyone[batch])
+                results[name][first : first + step] = np.where(np.isnan(observed), values, observed)[:, features[name]]
+            report("Imputing")
+        return {
+            name: pd.DataFrame(results[name], everyone[rows], fit.alignment.blocks[name].features[own], copy=False)
+            for name, own in features.items()
+        }
+
+    def _observed(self, block: Block | None, name: str, samples: pd.Index) -> Array:
+        """The values as they were given, under all the fit's features."""
+        known = self.fit.alignment.blocks[name].features
+        values = np.full((len(samples), len(known)), np.nan)
+        if block is not None:
+            places = np.arange(len(known)) if block.is_unnamed else block.features.get_indexer(known)
+            table = Table(block.values, block.samples.get_indexer(samples), places[places >= 0])
+            values[:, places >= 0] = make_dataset([table]).to_array()
+        return values
+
+    def _fitted_samples(self, rows: Array) -> tuple[list[DenseBlock], Array, Array]:
+        fit, samples = self.fit, self.fit.alignment.samples
+        blocks = [
+            self._dense(name, fit.alignment.blocks[name], samples[rows], fit.blocks[name].log_sizes[rows])
+            for name in self.names
+        ]
+        positions = pd.Index(fit.alignment.order[self.training]).get_indexer(pd.Index(rows))
+        return blocks, self._basis(fit.design.matrix()[rows]), positions
+
+    def _new_samples(self, new: NewSamples, exposures: Array, rows: Array) -> tuple[list[DenseBlock], Array, Array]:
+        log_sizes = new.log_sizes | dict(zip(new.features, exposures.T, strict=True))
+        blocks = [
+            self._dense(name, new.blocks.get(name), new.samples[rows], log_sizes[name][rows]) for name in self.names
+        ]
+        # A sample that was learnt from, if it comes back as it was, would otherwise be predicted from itself.
+        basis = self._basis(new.problem.basis[rows])
+        positions = self.fit.alignment.samples[self.fit.alignment.order[self.training]].get_indexer(new.samples[rows])
+        pairs = [
+            (block.values, known.values) for block, known in zip(blocks, self.imputer.predictors.blocks, strict=True)
+        ]
+        for given, known in [*pairs, (basis, self.imputer.problem.basis)]:
+            positions[~np.isclose(given, known[positions], equal_nan=True).all(axis=1)] = -1
+        return blocks, basis, positions
+
+    def _dense(self, name: str, block: Block | None, samples: pd.Index, log_sizes: Array) -> DenseBlock:
+        fitted, columns = self.fit.blocks[name], self.fit.alignment.columns[name]
+        standard = ((self._observed(block, name, samples) - fitted.centre) / fitted.scale)[:, columns]
+        return DenseBlock(standard.astype(np.float32), fitted.family.for_features(columns), log_sizes)
+
+    def _basis(self, design: Array) -> Array:
+        return design @ np.linalg.inv(self.fit.design.factored[1])

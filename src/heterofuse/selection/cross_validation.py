@@ -1,0 +1,221 @@
+"""The choice of λ on held-out cells.
+
+1. Hold out a tenth of the cells. In a small study, do so up to five times, with other tenths.
+2. Fit the rest with each λ at a multiple of its noise scale. A block's curve is its held-out deviance over that
+   of its column means, plus one standard error. Start at 1, and extend each curve until it turns up.
+3. Give each block the multiple at which its curve is lowest. A block that never beats its column means climbs
+   until it has no component.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+
+from heterofuse._utils.aliases import Array
+from heterofuse.chunks.dataset import Dataset
+from heterofuse.chunks.feature_stats import FeatureStats, feature_stats
+from heterofuse.families import Family
+from heterofuse.penalties import Prior
+from heterofuse.prepare.size_factors import with_size_factors
+from heterofuse.selection.initial_components import initial_components, with_faint_components
+from heterofuse.selection.lambda_grid import blocks_by_lambda, thesis_grid, two_level_grid
+from heterofuse.selection.search_options import SearchOptions, Start
+from heterofuse.selection.splits import assign_folds, split
+from heterofuse.solver.descent import Solution
+from heterofuse.solver.minimise import minimise
+from heterofuse.solver.problem import Problem
+from heterofuse.solver.start import null_model
+
+STEP = 1.6  # between multiples
+LOWEST, HIGHEST = -3, 10  # in steps from 1
+ENOUGH_CELLS = 100_000  # a study with fewer is split more than once
+MOST_SPLITS = 5
+# Outside Gaussian blocks the deviance punishes overconfidence, so it asks for more shrinkage than estimates Θ best.
+# Such a block takes the least multiple that gives up no more than this share of its skill, or of its loss.
+TOLERANCE = 0.01
+ITERATIONS, TOL = 40, 1e-4  # of a fit in a fold
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A fit in each fold. For each λ: the held-out deviance over that of the column means, its standard error over
+    the samples, and the number of components.
+    """
+
+    fits: list[Solution]
+    loss: Array
+    error: Array
+    ranks: Array
+
+    @property
+    def bound(self) -> Array:
+        """What is minimised. The error matters where skill is faint: it favours the safer, simpler fit."""
+        return self.loss + self.error
+
+
+def _deviance(stats: FeatureStats, family: Family, x: Array, theta: Array) -> list[Array]:
+    """Of the predictions that the user would get."""
+    mean = family.mean(theta)
+    limited = family.limit_mean(mean, stats)
+    if limited is not mean and (wild := limited != mean).any():
+        theta[wild] = family.link(limited[wild])
+    return [family.deviance(x, theta)]
+
+
+def count_splits(problem: Problem) -> int:
+    """How many tenths of the cells to hold out in turn."""
+    return int(np.clip(ENOUGH_CELLS // np.hstack(problem.counts).sum(), 1, MOST_SPLITS))
+
+
+class Folds:
+    """The splits of a problem, each with its initial components."""
+
+    def __init__(self, problem: Problem, prior: Prior, options: SearchOptions) -> None:
+        self.prior, self.options = prior, options
+        count = options.folds if options.folds > 1 else count_splits(problem)
+        assignment = assign_folds(
+            problem, options.folds if options.folds > 1 else 10, options.rng, diagonal=options.diagonal
+        )
+        self.rngs, self.groups = options.rng.spawn(count), blocks_by_lambda(problem, prior)
+        self.stats = [feature_stats(problem.data.only(block)) for block in range(len(problem.families))]
+
+        def begin(index: int) -> tuple[Dataset, Array, Solution]:
+            train, test = split(problem, assignment, index)
+            train = with_size_factors(train, options.sized)
+            null = null_model(train)
+            start = Solution(*initial_components(train, null, replace(options, rng=self.rngs[index])))
+            return (
+                test.data,
+                self._deviances(test.data, Solution(train.with_families(start.problem.families), null)),
+                start,
+            )
+
+        self.tests, null_deviances, self.starts = zip(*self._each(begin), strict=True)
+        self.null_deviances = np.sum(null_deviances, axis=0)
+        self.null_loss = np.maximum(self.null_deviances.sum(axis=1), 1e-300)
+
+    def _each(self, work: Callable[[int], Any]) -> list[Any]:
+        n_jobs = self.options.n_jobs if len(self.rngs) > 1 else 1
+        return list(Parallel(n_jobs=n_jobs, prefer="threads")(map(delayed(work), range(len(self.rngs)))))
+
+    def _deviances(self, test: Dataset, fit: Solution) -> Array:
+        """λ × samples."""
+        held_out = replace(fit.problem, data=test)
+        by_block = [
+            held_out.only(block).sums(fit.point.block(features), partial(_deviance, stats), axis=1)[0][0]
+            for block, (features, stats) in enumerate(zip(test.runs, self.stats, strict=True))
+        ]
+        return np.array([sum(by_block[block] for block in blocks) for blocks in self.groups])
+
+    def attempt(self, priors: Sequence[Prior], earlier: Trial | None = None) -> Trial:
+        """Fit each fold under its prior, from an earlier trial or else from its initial components."""
+
+        def fit(index: int) -> Solution:
+            start, options = (
+                (earlier.fits if earlier else self.starts)[index],
+                replace(self.options, rng=self.rngs[index]),
+            )
+            point = with_faint_components(start.problem, start.point, priors[index], options)
+            return minimise(start.problem, priors[index], point, max_iter=ITERATIONS, tol=TOL, most=options.most)
+
+        fits = self._each(fit)
+        self.options.report("Choosing λ")
+        deviances = np.sum([self._deviances(*pair) for pair in zip(self.tests, fits, strict=True)], axis=0)
+        loss = deviances.sum(axis=1) / self.null_loss
+        error = np.linalg.norm(deviances - loss[:, None] * self.null_deviances, axis=1) / self.null_loss
+        return Trial(
+            fits, loss, error, np.mean([fit.point.structure(self.prior.runs).sum(axis=1) for fit in fits], axis=0)
+        )
+
+    def carried_to(self, problem: Problem) -> Problem:
+        """The whole problem with the dispersions and size factors of the first fold."""
+        fold = self.starts[0].problem
+        return replace(problem, families=fold.families, exposures=fold.exposures)
+
+
+def cross_validate(problem: Problem, prior: Prior, options: SearchOptions, two_level: bool = False) -> Start:
+    """A λ for each block, or the one of all blocks. With ``two_level``, P-ESCA's default prior replaces ``prior``."""
+    grid = two_level_grid if two_level else partial(thesis_grid, prior=prior)
+    folds, ones = Folds(problem, prior, options), np.ones(len(prior.lams))
+    grids = [grid(start.problem, start.point) for start in folds.starts]
+    curved = [not all(problem.families[b].quadratic for b in blocks) for blocks in blocks_by_lambda(problem, prior)]
+    tolerances = TOLERANCE * np.array(curved)
+
+    def attempt(multiples: Array, earlier: Trial | None = None) -> Trial:
+        return folds.attempt([prior_at(multiples) for prior_at in grids], earlier)
+
+    first = attempt(ones)
+    curves, tried = [{0: bound} for bound in first.bound], [(ones, first, ones > 0)]
+    for direction, last in ((-1, LOWEST), (1, HIGHEST)):
+        trial, going = first, first.ranks > 0
+        for step in range(direction, last + direction, direction):
+            going &= [
+                _goes_on(curve, step - direction, direction, own) for curve, own in zip(curves, tolerances, strict=True)
+            ]
+            if not going.any():
+                break
+            multiples = STEP ** np.where(going, step, [min(curve, key=curve.__getitem__) for curve in curves])
+            trial = attempt(multiples, trial)
+            tried.append((multiples, trial, going.copy()))
+            for index in np.flatnonzero(going):
+                curves[index][step] = trial.bound[index]
+            going &= trial.ranks > 0
+
+    multiples = STEP ** np.array([_best_step(*pair) for pair in zip(curves, tolerances, strict=True)])
+    chosen, problem = attempt(multiples), folds.carried_to(problem)
+    point = folds.starts[0].point
+    thesis_at = thesis_grid(problem, point, prior)  # λ is always reported on the thesis's scale
+    rows = [(thesis_at(own).lams, trial, varied) for own, trial, varied in [*tried, (multiples, chosen, ones > 0)]]
+    final = grid(problem, point)(multiples).with_lams(thesis_at(multiples).lams)
+    return Start(problem, final, chosen.fits[0].point, results_table(rows, [len(tried)] * len(ones)))
+
+
+def _good_enough(least: float, tolerance: float) -> float:
+    return least + tolerance * max(min(least, 1 - least), 0)
+
+
+def _goes_on(curve: dict[int, float], end: int, direction: int, tolerance: float) -> bool:
+    """Whether to extend a curve beyond this end: if it is best there, or, upwards, if it has no skill yet."""
+    least = min(curve.values())
+    if end not in curve:
+        return False
+    if direction > 0:
+        return curve[end] == least or least >= 1
+    return curve[end] <= _good_enough(least, tolerance)
+
+
+def _best_step(curve: dict[int, float], tolerance: float) -> float:
+    """Where a curve is lowest, between the steps: on the parabola through the best one and its neighbours."""
+    steps, bounds = np.array(sorted(curve.items())).T
+    if bounds.min() >= 1:
+        return float(steps[-1])
+    near = np.abs(steps - steps[bounds.argmin()]) <= 1
+    fine = np.linspace(steps[near][0], steps[near][-1], 41)
+    parabola = np.polyval(np.polyfit(steps[near], bounds[near], near.sum() - 1), fine)
+    good_enough = _good_enough(parabola.min(), tolerance)
+    return float(min([fine[parabola <= good_enough][0], *steps[bounds < good_enough]]))
+
+
+def results_table(tried: Sequence[tuple[Sequence[float], Trial, Array]], chosen: Sequence[int]) -> pd.DataFrame:
+    """A row for each λ tried, given each trial's λ and which of them it varied, and each λ's chosen trial."""
+    rows = [
+        {
+            "block": index,
+            "lam": float(lams[index]),
+            "loss": float(trial.loss[index]),
+            "se": float(trial.error[index]),
+            "n_components": float(trial.ranks[index]),
+            "selected": bool(number == chosen[index]),
+        }
+        for number, (lams, trial, varied) in enumerate(tried)
+        for index in np.flatnonzero(varied).tolist()
+    ]
+    table = pd.DataFrame(rows).sort_values(["block", "lam", "selected"])
+    return table.drop_duplicates(["block", "lam"], keep="last", ignore_index=True)

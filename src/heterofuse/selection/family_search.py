@@ -1,0 +1,42 @@
+"""The thesis's own choice of λ: one for each family, tuned in turn on a rising grid, Gaussian blocks last."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from heterofuse._utils.aliases import Array
+from heterofuse.families import FAMILIES
+from heterofuse.penalties import Prior
+from heterofuse.selection.cross_validation import Folds, Trial, results_table
+from heterofuse.selection.lambda_grid import thesis_grid
+from heterofuse.selection.search_options import SearchOptions, Start
+from heterofuse.solver.problem import Problem
+
+GRID_SIZE = 30
+
+
+def cross_validate_by_family(problem: Problem, prior: Prior, options: SearchOptions) -> Start:
+    """The λ of each family with the least held-out deviance in its blocks."""
+    folds = Folds(problem, prior, options)
+    problem = folds.carried_to(problem)
+    prior_at = thesis_grid(problem, folds.starts[0].point, prior)
+    lowest, highest = (np.array(prior_at(np.full(len(prior.lams), multiple)).lams) for multiple in (0.25, 16))
+    names = np.array([family.name for family in problem.families])
+    lams = np.array([lowest[names == name].min() for name in names])
+    tried: list[tuple[Sequence[float], Trial, Array]] = []
+    chosen, trial = np.zeros(len(names), int), None
+    for name in sorted(set(names), key=lambda name: (FAMILIES[name].quadratic, name)):
+        varied, first, losses = names == name, len(tried), []
+        for lam in np.geomspace(lowest[varied].min(), highest[varied].max(), GRID_SIZE):
+            candidate = prior.with_lams(np.where(varied, lam, lams))
+            trial = folds.attempt([candidate] * len(folds.starts), trial)
+            tried.append((candidate.lams, trial, varied))
+            losses.append((trial.loss * folds.null_loss)[varied].sum())
+            if not trial.ranks[varied].any():
+                break
+        chosen[varied] = best = first + int(np.argmin(losses))
+        lams, trial = np.array(tried[best][0]), tried[best][1]
+    assert trial is not None
+    return Start(problem, prior.with_lams(lams), trial.fits[0].point, results_table(tried, chosen.tolist()))

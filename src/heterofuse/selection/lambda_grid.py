@@ -1,0 +1,111 @@
+"""The scale of λ, from the size of the noise.
+
+Each function here returns a map from *multiples*, one for each λ, to a prior. At a multiple of 1 the prior just
+removes what pure noise gives, so one short grid of multiples suits any data.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import ndtri
+
+from heterofuse._utils.aliases import Array
+from heterofuse.penalties import GDP, Prior, TwoLevelPrior
+from heterofuse.solver.problem import Factors, Problem
+from heterofuse.solver.start import mean_curvature, noise_edges
+
+# How far past the size of pure noise a group must be: a share of that size, for the error in the noise itself,
+# and some standard deviations, for chance. With either lower, the thesis's simulations gain false groups.
+NOISE_MARGIN = 1.15
+CHANCE_MARGIN = 2.0
+LAST_RESORT = 6.0
+SHARES = np.array([0.02, 0.2, 0.35, 0.5, 0.7])  # points on the ray from zero to an unpenalised component
+
+PriorAt = Callable[[Array], Prior]
+
+
+def two_level_grid(problem: Problem, point: Factors, threshold: float = 1.0) -> PriorAt:
+    """P-ESCA's default prior, from the curvature at ``point``. ``threshold`` scales how large a group must be to stay.
+
+    In units of the noise, J loadings on given scores have length √J by chance, and free scores add √n. The two
+    terms' slopes at zero are these lengths, with a margin. Their strengths are J and n, which shrink a large
+    group as James and Stein would, times the block's multiple and the least multiple. Above 1, a block's multiple
+    also makes components of its own dearer, and above ``LAST_RESORT`` its share of other blocks' components.
+    """
+    n, widths, curvature = len(problem.basis), np.array(problem.data.widths), mean_curvature(problem, point)
+    information = [
+        curvature[features] * counts / present
+        for features, counts, present in zip(problem.data.runs, problem.counts, problem.n_observed_samples, strict=True)
+    ]
+    totals, squares = np.array([[own.sum(), own @ own] for own in information]).T
+    block_slopes = threshold * (NOISE_MARGIN * np.sqrt(totals) + CHANCE_MARGIN * np.sqrt(squares / totals))
+    score_slopes = threshold * NOISE_MARGIN * np.sqrt(totals / widths * problem.n_observed_samples)
+
+    def prior_at(multiples: Array) -> Prior:
+        capped, strength = np.minimum(multiples, LAST_RESORT), n * float(multiples.min())
+        return TwoLevelPrior(
+            GDP(),
+            problem.data.runs,
+            (0.0,) * len(widths),
+            block_strengths=tuple((multiples * widths).tolist()),
+            block_units=tuple((capped * widths / block_slopes).tolist()),
+            component_units=tuple((strength / np.maximum(multiples, 1) / score_slopes).tolist()),
+            component_strength=strength,
+        )
+
+    return prior_at
+
+
+def thesis_grid(problem: Problem, point: Factors, prior: Prior) -> PriorAt:
+    """The thesis's penalties. At a multiple of t, λ just removes a component √t times the size of the noise's."""
+    noises = noise_components(problem, point, prior)
+    at_one, at_four = (np.array([noise.lam_that_removes(size) for noise in noises]) for size in (1, 2))
+    return lambda multiples: prior.with_lams(at_one * multiples ** (np.log(at_four / at_one) / np.log(4)))
+
+
+@dataclass(frozen=True)
+class NoiseComponent:
+    """The strongest component of pure noise in the features under one λ: its loadings, and its standardised size."""
+
+    prior: Prior
+    features: slice
+    loadings: Array
+    edge: float
+
+    def slope(self, lam: float, size: float) -> float:
+        """The penalty's slope at ``size`` times this component, in units of the likelihood's pull at zero."""
+        prior, strength = self.prior, lam * self.prior.weight(self.features)
+        low, high = (prior.sparsity.value(self.loadings * t, prior.function, strength) for t in (size, size + 1e-3))
+        return float((high - low) / 1e-3 / self.edge**2)
+
+    def lam_that_removes(self, size: float) -> float:
+        """The least λ at which a component ``size`` times this one is no local mode."""
+
+        def surplus(log_lam: float) -> float:
+            # Positive if the likelihood outweighs the penalty somewhere on the ray.
+            return max(np.log(size * (1 - t) / max(self.slope(np.exp(log_lam), size * t), 1e-300)) for t in SHARES)
+
+        return float(np.exp(brentq(surplus, -30, 30, xtol=1e-9)))
+
+
+def noise_components(problem: Problem, point: Factors, prior: Prior) -> list[NoiseComponent]:
+    """One for each λ of the prior, from the curvature at ``point``."""
+    curvature, counts, edges = mean_curvature(problem, point), np.hstack(problem.counts), noise_edges(problem)
+    found = []
+    for features, blocks in zip(prior.runs, blocks_by_lambda(problem, prior), strict=True):
+        width = features.stop - features.start
+        breadth = np.sqrt(np.sum((edges[blocks] - [np.sqrt(problem.counts[b].mean()) for b in blocks]) ** 2))
+        noise, edge = ndtri((np.arange(width) + 0.5) / width / 2)[:, None], np.sqrt(counts[features].mean()) + breadth
+        size = edge / np.sqrt(curvature[features].mean())
+        found.append(NoiseComponent(prior, features, noise * size / np.linalg.norm(noise), float(edge)))
+    return found
+
+
+def blocks_by_lambda(problem: Problem, prior: Prior) -> list[list[int]]:
+    """The blocks under each λ."""
+    starts = [features.start for features in problem.data.runs]
+    return [[block for block, start in enumerate(starts) if own.start <= start < own.stop] for own in prior.runs]

@@ -1,0 +1,44 @@
+"""What every way of choosing λ is told, and what it returns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from heterofuse.penalties import Prior
+from heterofuse.solver.problem import Factors, Problem
+
+
+@dataclass(frozen=True)
+class SearchOptions:
+    """``most`` bounds the rank. ``report`` is told of each unit of work, with the name of its stage.
+
+    ``overdispersed`` lists the blocks whose dispersions are to be estimated, each with whether it may turn out
+    to be Poisson, and ``sized`` those whose size factors come from the counts. ``init`` is the user's start.
+    """
+
+    most: int
+    rng: np.random.Generator
+    report: Callable[[str], None] = lambda stage: None
+    overdispersed: Mapping[int, bool] = field(default_factory=dict)
+    sized: tuple[int, ...] = ()
+    folds: int = 1
+    diagonal: bool = False
+    n_jobs: int | None = None
+    init: Factors | None = None
+
+
+@dataclass(frozen=True)
+class Start:
+    """All that the final descent needs. In ``cv_results``, ``block`` numbers the prior's λ."""
+
+    problem: Problem
+    prior: Prior
+    point: Factors
+    cv_results: pd.DataFrame | None = None
+
+
+ChooseLambda = Callable[[Problem, Prior, SearchOptions], Start]

@@ -1,0 +1,1 @@
+"""Tests of which blocks are related, and of which share each component."""

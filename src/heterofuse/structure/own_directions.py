@@ -1,0 +1,71 @@
+"""What one block says alone: its leading directions, which no other block has had a part in."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from heterofuse._utils.aliases import Array
+from heterofuse.prepare.size_factors import with_size_factors
+from heterofuse.solver.problem import Factors, Problem
+from heterofuse.solver.start import null_model, residual_spectrum
+
+MOST_DIRECTIONS = 32
+SHALLOWEST = 4.0  # the log depth, below the median's, under which a sample is as good as empty
+
+
+@dataclass(frozen=True)
+class OwnDirections:
+    """``as_modelled`` are samples × directions, strongest first. A block of counts also has them ``depth_free``,
+    whether or not the model gives it size factors. ``depths`` are logs; ``observed_shares`` are of a sample's cells.
+    """
+
+    as_modelled: Array
+    depth_free: Array | None
+    depths: Array
+    observed_shares: Array
+
+    @classmethod
+    def of(cls, problem: Problem, estimated_sizes: bool, rng: np.random.Generator) -> OwnDirections:
+        """For a one-block problem. Size factors that were estimated with other blocks give way to the row totals."""
+        shares, given = (
+            problem.cells_by_sample[:, 0] / problem.data.widths[0],
+            problem.exposures.any() and not estimated_sizes,
+        )
+        if not problem.families[0].takes_size_factors:
+            return cls(_leading(problem, null_model(problem), rng), None, 0 * shares, shares)
+        sized = problem if given else with_size_factors(replace(problem, exposures=0 * problem.exposures), [0])
+        depth_free = _depth_free(sized, rng)
+        return cls(
+            depth_free if given or estimated_sizes else _leading(problem, null_model(problem), rng),
+            depth_free,
+            sized.exposures[:, 0],
+            shares,
+        )
+
+    def beside(self, other: OwnDirections) -> Array:
+        """The directions to compare with another block's. Any two blocks of counts may share a depth."""
+        return self.as_modelled if self.depth_free is None or other.depth_free is None else self.depth_free
+
+
+def _leading(problem: Problem, null: Factors, rng: np.random.Generator, weights: Array | float = 1.0) -> Array:
+    spectrum = residual_spectrum(problem, null, MOST_DIRECTIONS, rng, weights=weights)
+    return spectrum.vectors[:, spectrum.values > 1e-3 * spectrum.values.max(initial=0)]
+
+
+def _depth_free(problem: Problem, rng: np.random.Generator) -> Array:
+    """Directions whose size and mean do not follow depth, or else the same deep samples would lead both blocks.
+
+    Holding totals fixed in the test is not enough. They hold signal too, so it would tie that to any measure of depth.
+    """
+    null, cells, depths = null_model(problem), problem.cells_by_sample[:, 0], problem.exposures[:, 0]
+    sizes = problem.sums(null, lambda family, x, theta: [np.abs(family.loss_and_gradient(x, theta)[1])], axis=1)[0][0]
+    used = (sizes > 0) & (depths >= np.median(depths[cells > 0]) - SHALLOWEST)
+    if not used.any():
+        return np.zeros((len(cells), 0))
+    powers = np.vander(np.clip(depths, depths[used].min(), depths[used].max()), 3) * (cells > 0)[:, None]
+    logs = np.log(sizes[used] / cells[used])
+    weights = np.exp(-powers @ np.linalg.lstsq(powers[used], logs - logs.mean())[0])
+    directions = _leading(problem, null, rng, weights[:, None])
+    return directions - powers @ np.linalg.lstsq(powers, directions)[0]
