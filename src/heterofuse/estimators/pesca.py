@@ -28,7 +28,8 @@ class PESCA(PosteriorMixin, Model):
     """Penalised exponential-family simultaneous component analysis.
 
     Each block follows its own family with Θ_l = 1·μ_lᵀ + A·B_lᵀ. The penalty λ_l·√J_l·Σ_r g(‖b_lr‖)
-    zeroes whole loading vectors, so each component ends up in all the blocks, in some, or in one.
+    zeroes whole loading vectors, and a permutation test then says which components the blocks share. With the
+    default ``penalty``, ``sparsity`` and ``lam``, a component's scores are charged once, apart from its loadings.
 
     Parameters
     ----------
@@ -55,7 +56,7 @@ class PESCA(PosteriorMixin, Model):
         series for a block. ``"auto"`` does so for a block of 50 features or more whose depth
         plainly varies, unless it was given as Poisson.
     cv : int
-        The number of folds. 1 is a single split that holds out a tenth of the cells.
+        The number of folds. 1 holds out a tenth of the cells, up to five times in a small study.
     split : {"random", "diagonal"}
         How cells are dealt into folds.
     n_jobs : int, optional
@@ -78,7 +79,7 @@ class PESCA(PosteriorMixin, Model):
     Attributes
     ----------
     lam_ : dict
-        Each block's λ. :class:`~heterofuse.estimators.base.Model` lists the other attributes.
+        Each block's λ, on the thesis's scale. :class:`~heterofuse.estimators.base.Model` lists the other attributes.
 
     Examples
     --------

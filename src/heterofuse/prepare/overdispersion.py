@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.stats import median_abs_deviation
 
 from heterofuse._utils.aliases import Array
 from heterofuse.families import Family, Poisson
@@ -38,7 +37,7 @@ def with_estimated_dispersions(problem: Problem, point: Factors, own: float, *, 
     coarse = grid[:, None] + np.zeros(len(counts))
     rough = losses_at(coarse)
     first = _lowest(coarse, rough + _prior(coarse, grid[rough.sum(axis=1).argmin()], MOST_SPREAD))
-    true_variance = median_abs_deviation(first, scale="normal") ** 2 - np.median(2 / (counts - fitted))
+    true_variance = first.var() - np.median(2 / (counts - fitted))
     centre, spread = float(np.median(first)), float(np.sqrt(np.clip(true_variance, LEAST_SPREAD**2, MOST_SPREAD**2)))
     fine = _lowest(coarse, rough + _prior(coarse, centre, spread)) + FINE_STEP * np.arange(-1, 2)[:, None]
     exact = losses_at(fine) + _prior(fine, centre, spread)

@@ -4,7 +4,8 @@
 2. Fit the rest with each λ at a multiple of its noise scale. A block's curve is its held-out deviance over that
    of its column means, plus one standard error. Start at 1, and extend each curve until it turns up.
 3. Give each block the multiple at which its curve is lowest. A block that never beats its column means climbs
-   until it has no component.
+   until it has no component. The lasso and SCAD keep many components of noise there, so they take the strongest λ
+   within a standard error.
 """
 
 from __future__ import annotations
@@ -38,8 +39,9 @@ LOWEST, HIGHEST = -3, 10  # in steps from 1
 ENOUGH_CELLS = 100_000  # a study with fewer is split more than once
 MOST_SPLITS = 5
 # Outside Gaussian blocks the deviance punishes overconfidence, so it asks for more shrinkage than estimates Θ best.
-# Such a block takes the least multiple that gives up no more than this share of its skill, or of its loss.
-TOLERANCE = 0.01
+# The default prior shrinks the components that it keeps, so under it such a block takes the least multiple that
+# gives up no more than this share of its skill, or of its loss.
+TOLERANCE = 0.015
 ITERATIONS, TOL = 40, 1e-4  # of a fit in a fold
 
 
@@ -146,7 +148,7 @@ def cross_validate(problem: Problem, prior: Prior, options: SearchOptions, two_l
     folds, ones = Folds(problem, prior, options), np.ones(len(prior.lams))
     grids = [grid(start.problem, start.point) for start in folds.starts]
     curved = [not all(problem.families[b].quadratic for b in blocks) for blocks in blocks_by_lambda(problem, prior)]
-    tolerances = TOLERANCE * np.array(curved)
+    tolerances = TOLERANCE * two_level * np.array(curved)
 
     def attempt(multiples: Array, earlier: Trial | None = None) -> Trial:
         return folds.attempt([prior_at(multiples) for prior_at in grids], earlier)
@@ -169,6 +171,8 @@ def cross_validate(problem: Problem, prior: Prior, options: SearchOptions, two_l
             going &= trial.ranks > 0
 
     multiples = STEP ** np.array([_best_step(*pair) for pair in zip(curves, tolerances, strict=True)])
+    if prior.function.starts_linear:
+        multiples = np.maximum(multiples, _strongest_within_error(tried, curves))
     chosen, problem = attempt(multiples), folds.carried_to(problem)
     point = folds.starts[0].point
     thesis_at = thesis_grid(problem, point, prior)  # λ is always reported on the thesis's scale
@@ -201,6 +205,11 @@ def _best_step(curve: dict[int, float], tolerance: float) -> float:
     parabola = np.polyval(np.polyfit(steps[near], bounds[near], near.sum() - 1), fine)
     good_enough = _good_enough(parabola.min(), tolerance)
     return float(min([fine[parabola <= good_enough][0], *steps[bounds < good_enough]]))
+
+
+def _strongest_within_error(tried: Sequence[tuple[Array, Trial, Array]], curves: Sequence[dict[int, float]]) -> Array:
+    least = np.array([min(curve.values()) for curve in curves])
+    return np.max([own * varied * (trial.loss <= least) * (trial.ranks > 0) for own, trial, varied in tried], axis=0)
 
 
 def results_table(tried: Sequence[tuple[Sequence[float], Trial, Array]], chosen: Sequence[int]) -> pd.DataFrame:
