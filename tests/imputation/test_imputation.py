@@ -108,3 +108,16 @@ def test_the_command_writes_fitted_and_new_samples(gappy, tmp_path, monkeypatch,
     assert pd.read_csv("new/imputed_x1.csv", index_col=0).shape == (4, 60)
     assert main(["impute", ".", "--new", "counts.csv", "--out", "new"]) == 1
     assert "BLOCK=FILE" in capsys.readouterr().err
+
+
+def test_the_command_matches_numbered_batches_of_new_samples(blocks, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    batches = pd.DataFrame({"batch": np.resize(["007", "1.10"], 80)}, blocks["x1"].index)
+    blocks["x1"] += 10 * (batches == "007").to_numpy()
+    hf.PESCA().fit({name: frame.iloc[4:] for name, frame in blocks.items()}, covariates=batches).save("fit.nc")
+    batches.to_csv("batches.csv")
+    blocks["x3"].iloc[:4].to_csv("counts.csv")
+    assert main(["impute", ".", "--new", "x3=counts.csv", "--covariates", "batches.csv", "--out", "new"]) == 0
+    np.testing.assert_allclose(
+        pd.read_csv("new/imputed_x1.csv", index_col=0).mean(axis=1), blocks["x1"].iloc[:4].mean(axis=1), atol=1
+    )

@@ -79,6 +79,7 @@ def test_objective_never_rises_and_constraints_hold(family, penalty, sparsity):
 
 @pytest.mark.parametrize("family", FAMILY_EXAMPLES.values(), ids=FAMILY_EXAMPLES)
 def test_objective_is_the_penalised_likelihood_and_the_fit_is_stationary(family):
+    # Bits say little: at 50 × 30 and a strength of 0.7 their components are no larger than those of noise.
     x = low_rank(family, strength=1.2 if family.name == "bernoulli" else 0.7, shape=(70, 30), missing=0.1)[0]
     model = hf.PESCA(family, lam=3.0, scale=None, tol=1e-13, max_iter=5000).fit(x)
     offsets, scores, loadings = (

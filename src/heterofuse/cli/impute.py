@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 
 from heterofuse._utils.paths import safe_names
+from heterofuse.cli.model_file import side_table
 from heterofuse.cli.options import decline
 from heterofuse.cli.saved_fit import fit_with_prior
 from heterofuse.export.output_folder import OutputFolder
@@ -19,7 +20,11 @@ def impute(arguments: argparse.Namespace) -> None:
         raise ValueError("--new needs --out, so that the results are not taken for those of the fitted samples.")
     if arguments.covariates and not arguments.new:
         decline("--covariates", "the fitted samples have theirs, and there is no --new")
-    covariates = read_table(arguments.covariates) if arguments.covariates and arguments.new else None
+    covariates, terms = None, model.result_.design.terms
+    if arguments.covariates and arguments.new:
+        # Batches that the fit knows as text are read as text, though they may be numbered.
+        spelled = [name for name, levels in terms.items() if levels and isinstance(levels[0], str)]
+        covariates = side_table(arguments.covariates, {}, None, spelled, "The fit")
     new = {name: read_table(path) for name, path in _named_files(arguments.new or []).items()} or None
     chosen = arguments.only or list(model.loadings_)
     files = {name: f"imputed_{stem}.csv" for name, stem in safe_names(model.loadings_).items() if name in chosen}
