@@ -107,3 +107,9 @@ def test_estimators_clone_and_work_in_a_pipeline(truth, estimator):
     outcome, pipeline = truth.scores["C1"] > 0, make_pipeline(estimator, LogisticRegression(C=1e3))
     assert pipeline.fit(truth.blocks, outcome).score(truth.blocks, outcome) > 0.9
     assert cross_val_score(pipeline, pd.concat(truth.blocks, axis=1), outcome, cv=2).min() > 0.85
+
+
+def test_training_scores_come_back_where_orthogonality_pushes_instead_of_pulling(blocks):
+    fitted = hf.PESCA(tol=1e-9).fit(blocks)
+    assert np.linalg.eigvalsh(fitted.result_.precision)[0] < 0
+    np.testing.assert_allclose(fitted.transform(blocks), fitted.scores_, atol=1e-3)

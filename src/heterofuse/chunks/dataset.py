@@ -217,6 +217,11 @@ class Dataset:
         """All blocks side by side, dense, with NaN in the cells that do not count."""
         return np.vstack(self.map(_dense_rows, []))
 
+    def gathered(self) -> Dataset:
+        """A dense copy in this process."""
+        arrays = [self.only(block).to_array() for block in range(len(self.widths))]
+        return Dataset.from_arrays(arrays).standardised([None] * len(arrays), [None] * len(arrays), self.dtype)
+
     def only(self, block: int) -> Dataset:
         """A view of one block."""
         return replace(self, widths=(self.widths[block],), blocks=(self.blocks[block],))

@@ -21,6 +21,7 @@ from heterofuse.prepare.size_factors import given_log_sizes, log_size_factors
 from heterofuse.results.prediction import Placed
 from heterofuse.results.result import FitResult
 from heterofuse.selection.splits import BlockFolds, Fold
+from heterofuse.solver.new_scores import Pull
 from heterofuse.solver.problem import Factors, Problem
 
 # The least pull toward zero on a score, as a share of what the uniform prior on A has. It keeps the scores of
@@ -28,7 +29,7 @@ from heterofuse.solver.problem import Factors, Problem
 LEAST_PULL = {True: 1e-8, False: 0.02}
 SCORING_FOLDS = 5
 
-Scorer = Callable[[Problem, Array, Array, Array], Array]
+Scorer = Callable[[Problem, Array, Array, Pull], Array]
 
 
 @dataclass(frozen=True)
@@ -57,10 +58,11 @@ class NewSamples:
         # A fitted size factor is one more score, with a loading of 1 throughout its block and next to no prior.
         free = [name in self.sized and self.fit.blocks[name].size_factors == "fitted" for name in self.features]
         extended = np.hstack([loadings, np.repeat(np.eye(len(free))[:, free], problem.data.widths, axis=0)])
-        precision, rank = block_diag(_precision(self.fit, problem), 1e-4 * np.eye(sum(free))), loadings.shape[1]
+        precision, rank, of_sizes = _precision(self.fit, problem), loadings.shape[1], 1e-4 * np.eye(sum(free))
+        pull = Pull(block_diag(precision, of_sizes), block_diag(precision - self.fit.precision, 0 * of_sizes))
         scores = np.zeros((len(self.samples), 0))
         if extended.shape[1]:
-            scores = scorer(replace(problem, exposures=exposures), effects, extended, precision)
+            scores = scorer(replace(problem, exposures=exposures), effects, extended, pull)
         exposures[:, free] += scores[:, rank:]
         return Factors(effects, scores[:, :rank], loadings), exposures
 

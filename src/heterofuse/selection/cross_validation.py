@@ -81,6 +81,8 @@ class Folds:
 
     def __init__(self, problem: Problem, prior: Prior, options: SearchOptions) -> None:
         self.prior, self.options = prior, options
+        if not problem.data.local and problem.data.n_samples * sum(problem.data.widths) < ENOUGH_CELLS:
+            problem = replace(problem, data=problem.data.gathered())  # round trips would cost far more than the work
         count = options.folds if options.folds > 1 else count_splits(problem)
         assignment = assign_folds(
             problem, options.folds if options.folds > 1 else 10, options.rng, diagonal=options.diagonal

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,23 +14,32 @@ from heterofuse.solver.problem import Factors, Problem, Sweep
 
 MOST_STEPS = 60
 MOST_HALVINGS = 40
+SLIGHT = 0.1  # the share of a sample's curvature up to which the added pull is not needed
 ENOUGH = 1e-9  # the gain in log-density below which a sample is done
 
 
-def score_rows(problem: Problem, effects: Array, loadings: Array, precision: Array) -> Array:
+class Pull(NamedTuple):
+    """A positive definite ``precision``, and what was ``added`` to the fit's own to make it so."""
+
+    precision: Array
+    added: Array
+
+
+def score_rows(problem: Problem, effects: Array, loadings: Array, pull: Pull) -> Array:
     """The scores that minimise each sample's loss + ½·aᵀ·precision·a.
 
     In the fit, AᵀA = I pulls on every sample in just this way, so training samples get their own scores back.
     """
     start = Factors(effects, np.zeros((len(problem.basis), 0)), loadings[:, :0])
-    return np.vstack(problem.map(_score_partition, start, (), loadings, precision))
+    return np.vstack(problem.map(_score_partition, start, (), loadings, pull))
 
 
-def _score_partition(sweep: Sweep, loadings: Array, precision: Array) -> Array:
+def _score_partition(sweep: Sweep, loadings: Array, pull: Pull) -> Array:
     scores = []
     for rows, chunks in sweep.chunks():
         fixed = [sweep.theta(rows, block) for block in range(len(chunks))]
-        scores.append(_Rows(sweep, chunks, fixed, loadings, precision).solve())
+        samples = _Rows(sweep, chunks, fixed, loadings, pull.precision)
+        scores.append(samples.without(pull.added, samples.solve()))
     return np.vstack(scores)
 
 
@@ -52,6 +62,14 @@ class _Rows:
             if hessians is not None:
                 add_sample_hessians(hessians, family.curvature(values[rows], theta) * seen, loadings)
         return objective, gradient
+
+    def without(self, added: Array, scores: Array) -> Array:
+        """The solution after a Newton's step that takes ``added`` out again, in the samples whose data outweigh it."""
+        hessians = np.tile(self.precision, (self.count, 1, 1))
+        self._evaluate(np.arange(self.count), scores, hessians)
+        firm = np.trace(np.linalg.solve(hessians, added[None]), axis1=1, axis2=2) < SLIGHT
+        scores[firm] += np.linalg.solve(hessians[firm] - added, (scores[firm] @ added)[..., None])[..., 0]
+        return scores
 
     def solve(self) -> Array:
         scores, rows = np.zeros((self.count, len(self.precision))), np.arange(self.count)
