@@ -105,8 +105,9 @@ def _parts(name: str, table: Any, layer: str | None) -> tuple[Any, pd.Index | No
 
 def _anndata_values(name: str, adata: Any, layer: str | None) -> Any:
     whole = getattr(adata, "_adata_ref", None)
-    if whole is not None and np.ma.isMaskedArray(whole.X if layer is None else whole.layers.get(layer)):
-        adata = adata.copy()  # a view drops the mask
+    parent: Any = None if whole is None else whole.X if layer is None else whole.layers.get(layer)
+    if np.ma.isMaskedArray(parent):
+        return np.asarray(unmasked(parent[adata._oidx][:, adata._vidx]))  # a view drops the mask, and so may its copy
     layers = [key for key in adata.layers if key is not None]
     values = adata.X if layer is None else adata.layers[layer] if layer in layers else None
     if values is None:
