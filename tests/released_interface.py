@@ -42,7 +42,7 @@ def signatures():
             found[name] = parameters(thing)
         elif inspect.isclass(thing):
             for member, method in inspect.getmembers(thing, inspect.isroutine):
-                if is_ours(method) and (member == "__init__" or not member.startswith("_")):
+                if is_ours(method) and callable(method) and (member == "__init__" or not member.startswith("_")):
                     found[f"{name}.{member}"] = parameters(method)
     return found
 
