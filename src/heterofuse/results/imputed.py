@@ -14,8 +14,8 @@ from heterofuse._utils.aliases import Array
 from heterofuse._utils.limits import check_dense_size
 from heterofuse._utils.progress import Progress
 from heterofuse.blocks.block import Block
-from heterofuse.chunks.dataset import Dataset, Table, make_dataset
-from heterofuse.imputation.dense import DenseBlock, dense_blocks
+from heterofuse.chunks.dataset import Table, make_dataset
+from heterofuse.imputation.dense import DenseBlock
 from heterofuse.imputation.imputer import Imputer
 from heterofuse.results.new_samples import NewSamples
 from heterofuse.results.prediction import positions_of
@@ -39,9 +39,7 @@ class Imputation:
         ranked = np.argsort(np.where(present, keys, np.inf).min(axis=1))
         self.training = np.sort(ranked[: max(FEWEST_TRAINING, TRAINING_CELLS // self.width)])
         problem, point = fit.problem(np.float32, self.training), fit.point().astype(np.float32)
-        arrays = [block.values for block in dense_blocks(problem)]
-        unchanged = [None] * len(arrays)
-        problem = replace(problem, data=Dataset.from_arrays(arrays).standardised(unchanged, unchanged, np.float32))
+        problem = replace(problem, data=problem.data.gathered())
         self.imputer = Imputer(problem, replace(point, scores=point.scores[self.training]), fit.sized)
 
     def errors(self) -> pd.DataFrame:
