@@ -1,6 +1,3 @@
-from importlib.util import find_spec
-from itertools import count
-
 import matplotlib
 import numpy as np
 import pandas as pd
@@ -9,9 +6,9 @@ import xarray as xr
 
 import heterofuse as hf
 from helpers import assert_constraints, log_likelihood, low_rank, mixed_truth
-from heterofuse.bayes.compat import arviz
+from heterofuse.bayes.alignment_of_draws import Aligner
+from heterofuse.bayes.compat import arviz, save_posterior
 from heterofuse.bayes.diagnostics import diagnose
-from heterofuse.bayes.nuts.density import Density
 from heterofuse.cli.main import main
 from heterofuse.solver.problem import Factors
 
@@ -32,10 +29,10 @@ def study():
 
 @pytest.fixture(
     scope="module",
-    params=["laplace", pytest.param("pymc", marks=pytest.mark.slow), pytest.param("nutpie", marks=pytest.mark.slow)],
+    params=["laplace", pytest.param("auto", marks=pytest.mark.slow), pytest.param("fit", marks=pytest.mark.slow)],
 )
 def result(study, request):
-    method = {"method": "laplace"} if request.param == "laplace" else {"sampler": request.param}
+    method = {"method": "laplace"} if request.param == "laplace" else {"lam": request.param}
     return study[2].sample(draws=200, tune=200, random_seed=0, **method, **EVERYTHING)
 
 
@@ -45,7 +42,8 @@ def test_draws_meet_the_constraints_and_carry_the_labels(study, result):
     assert posterior["scores"].dims == ("chain", "draw", "sample", "component")
     assert list(posterior["sample"]) == list(model.scores_.index)
     assert list(posterior["feature_x2"]) == list(blocks["x2"].columns)
-    assert_constraints(posterior["scores"])
+    if posterior.attrs["lam"] == "fit":
+        assert_constraints(posterior["scores"])
     for name in blocks:
         loadings = posterior[f"loadings_{name}"]
         np.testing.assert_array_equal(
@@ -102,6 +100,7 @@ def test_pointwise_log_likelihood_matches_scipy(study, result):
     _, blocks, model = study
     at, expected = result.posterior.isel(chain=1, draw=7), []
     variances = model.noise_variance_["x1"].to_numpy() * float(at["dispersion_x1"]) / model.dispersion_["x1"]
+    variances = at["noise_x1"].to_numpy() if "noise_x1" in at else variances
     for name, frame in blocks.items():
         x, theta = frame.reindex(model.scores_.index).to_numpy(), at[f"theta_{name}"].to_numpy()
         if name == "x1":
@@ -126,15 +125,61 @@ def test_arviz_takes_the_result(result):
     matplotlib.pyplot.close("all")
 
 
-def test_alignment_undoes_rotations_within_patterns_and_keeps_theta(study):
-    target = study[2]._target("selected", False, None)
-    mode, turn = target.point, np.diag([1.0, 1.0, 1.0])
-    pair, (single,) = sorted(target.patterns, key=len, reverse=True)
+@pytest.mark.parametrize("lam", ["fit", "auto"])
+def test_alignment_undoes_rotations_within_patterns_and_keeps_theta(study, lam):
+    target = study[2]._target("selected", False, None, lam)
+    align, mode, turn = Aligner(target), target.point, np.diag([1.0, 1.0, 1.0])
+    pair, (single,) = sorted(align.groups, key=len, reverse=True)
     turn[np.ix_(pair, pair)], turn[single, single] = [[0.6, 0.8], [0.8, -0.6]], -1
-    np.testing.assert_allclose(target.align(mode.rotate(turn)).scores, mode.scores, atol=1e-12)
+    if lam == "auto":  # its scores can also stretch, and take in those of components that are in more blocks
+        turn[pair, single], turn[:, pair[0]] = 0.4, 2 * turn[:, pair[0]]
+    turned = Factors(mode.effects, mode.scores @ turn, mode.loadings @ np.linalg.inv(turn).T)
+    np.testing.assert_allclose(align(turned).scores, mode.scores, atol=1e-12)
     noisy = Factors(mode.effects, np.random.default_rng(0).normal(size=mode.scores.shape), mode.loadings)
-    aligned = target.align(noisy)
-    np.testing.assert_allclose(aligned.scores @ aligned.loadings.T, noisy.scores @ noisy.loadings.T, atol=1e-10)
+    before, after = (target.problem.basis @ at.effects.T + at.scores @ at.loadings.T for at in (noisy, align(noisy)))
+    np.testing.assert_allclose(after, before, atol=1e-9)
+
+
+def test_draws_too_large_for_memory_go_to_disk_unchanged(study, tmp_path):
+    options = {"method": "laplace", "random_seed": 0, "theta": True}
+    held, spilled = study[2].sample(50, **options), study[2].sample(50, max_memory=2e6, **options)
+    assert [isinstance(each.posterior["theta_x2"].variable._data.base, np.memmap) for each in (held, spilled)] == [
+        False,
+        True,
+    ]
+    save_posterior(spilled, tmp_path / "posterior.nc")
+    np.testing.assert_array_equal(
+        az.from_netcdf(tmp_path / "posterior.nc").posterior["theta_x2"], held.posterior["theta_x2"]
+    )
+
+
+def test_the_laplace_approximation_says_that_it_is_too_narrow(study):
+    with pytest.warns(hf.SamplingWarning, match="too narrow"):
+        assert "too narrow" in study[2].sample(2, method="laplace").posterior.attrs["warnings"]
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_with_obs_arviz_extracts_and_checks_and_the_tables_stay(study):
+    options = {"method": "laplace", "random_seed": 0, "log_likelihood": True, "posterior_predictive": True}
+    plain, result = study[2].sample(40, **options), study[2].sample(40, sample_dim="obs", **options)
+    assert az.extract(result, var_names="scores").sizes == {"obs": 60, "component": 3, "sample": 80}
+    np.testing.assert_array_equal(*(each.posterior["scores"].sel(sample="s11") for each in (plain, result)))
+    pd.testing.assert_frame_equal(hf.intervals(result), hf.intervals(plain))
+    assert study[2].to_pymc(sample_dim="obs").named_vars_to_dims["scores"] == ("obs", "component")
+    old = az.__version__.startswith("0.")
+    quantiles = az.loo_pit(result, y="data") if old else az.loo_pit(result, var_names="data")["data"]
+    gaussian = np.asarray(quantiles)[result.constant_data["cell_block"] == 0]
+    assert 0.85 < np.mean(np.abs(gaussian - 0.5) < 0.45) < 0.95
+
+
+def test_the_predictive_check_shows_heavy_tails_and_only_those():
+    _, theta = low_rank(hf.Gaussian(), shape=(100, 20), strength=2)
+    rng = np.random.default_rng(1)
+    blocks = {"normal": theta + rng.normal(size=theta.shape), "heavy": theta + rng.laplace(size=theta.shape)}
+    result = hf.PESCA().fit(blocks).sample(50, method="laplace", random_seed=0)
+    tails = result.predictive_checks["residuals"].sel(level=[0.001, 0.999]).diff("level").squeeze()
+    beyond = (tails.sel(source="observed") > tails.sel(source="replicated")).mean(("chain", "draw"))
+    assert beyond.sel(block="normal") < 0.9 < 0.99 < beyond.sel(block="heavy")
 
 
 def test_with_no_component_offsets_have_their_closed_form_posterior():
@@ -162,9 +207,11 @@ def test_large_arrays_are_opt_in_and_a_seed_fixes_the_draws(study):
     assert not any(group in first for group in ("log_likelihood", "posterior_predictive", "predictions"))
 
 
-def test_a_run_too_large_for_memory_is_refused_with_the_remedy(study):
+def test_a_run_too_large_for_memory_and_disk_is_refused_with_the_remedy(study):
     with pytest.raises(MemoryError, match=r"leave out log_likelihood, or ask for about \d+ draws"):
         study[2].sample(draws=10**9, log_likelihood=True)
+    with pytest.raises(MemoryError, match="raise max_memory"):
+        study[2].sample(max_memory=1000)
 
 
 def test_each_failed_diagnostic_warns():
@@ -187,7 +234,7 @@ def test_a_short_run_raises_the_warnings():
 def test_a_component_that_the_posterior_lets_go_of_is_named():
     model = hf.PESCA(lam=429).fit(low_rank(hf.Gaussian(), shape=(1500, 20), rank=3)[0])
     with pytest.warns(hf.SamplingWarning) as caught:
-        model.sample(10, 60, chains=1, max_treedepth=4, random_seed=0)
+        model.sample(10, 60, chains=1, lam="fit", max_treedepth=4, random_seed=0)
     assert "loadings of C3 in 'X' collapsed" in str(caught[0].message)
 
 
@@ -195,39 +242,10 @@ def test_loadings_that_separable_features_let_run_away_are_named():
     ones = low_rank(hf.Bernoulli(), shape=(30, 120), rank=1, strength=6)[0]
     model = hf.PESCA(lam=2.0, n_components=2).fit(ones)
     with pytest.warns(hf.SamplingWarning) as caught:
-        model.sample(10, 100, chains=1, max_treedepth=5, random_seed=0)
-    assert "C1 in 'X'" in str(caught[0].message)
-    assert "the posterior can be improper" in str(caught[0].message)
-
-
-@pytest.mark.parametrize("calls", [200, 1500], ids=["tuning", "drawing"])
-def test_an_interrupted_run_raises_instead_of_returning_part(study, monkeypatch, calls):
-    evaluate, counter = Density.__call__, count()
-
-    def interrupted(self, position):
-        if next(counter) == calls:
-            raise KeyboardInterrupt
-        return evaluate(self, position)
-
-    monkeypatch.setattr(Density, "__call__", interrupted)
-    with pytest.raises(KeyboardInterrupt):
-        study[2].sample(1000, 100, chains=1, sampler="pymc", max_treedepth=3)
-
-
-@pytest.mark.slow
-def test_a_seed_fixes_nutpie_s_draws_whatever_the_cores(study):
-    first, second = (study[2].sample(10, 10, 3, 0, cores=cores, max_treedepth=3).posterior for cores in (1, 2))
-    assert first["scores"].equals(second["scores"])
-    assert not np.allclose(first["scores"][0], first["scores"][1])
-
-
-def test_nutpie_is_the_default_when_installed(study, monkeypatch):
-    from heterofuse.bayes.nuts import samplers
-
-    assert find_spec("nutpie")
-    monkeypatch.setattr(samplers, "by_nutpie", lambda *_: 1 / 0)
-    with pytest.raises(ZeroDivisionError):
-        study[2].sample()
+        model.sample(10, 200, chains=1, lam="fit", max_treedepth=7, random_seed=0)
+    assert "prior on the loadings of 'X' is improper" in str(caught[0].message)
+    assert "C1 in 'X'" in str(caught[1].message)
+    assert "the posterior can be improper" in str(caught[1].message)
 
 
 def test_the_command_samples_a_saved_fit(study, tmp_path, capsys):

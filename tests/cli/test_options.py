@@ -65,6 +65,9 @@ VALUES = {
     | {
         "--method": "nuts",
         "--sampler": "pymc",
+        "--lam": "fit",
+        "--anchor": "0",
+        "--sample-dim": "obs",
         "--draws": "3",
         "--tune": "500",
         "--chains": "1",
@@ -154,7 +157,7 @@ def content_of(path):
     if path.name == "fit.nc":
         return hf.load(path).n_iter_
     if path.name == "posterior.nc":
-        return {group: list(data) for group, data in groups_of(arviz().from_netcdf(path)).items()}
+        return {group: [*data, *data.dims] for group, data in groups_of(arviz().from_netcdf(path)).items()}
     return path.read_bytes() if path.suffix == ".csv" else None
 
 

@@ -93,3 +93,26 @@ def test_associations_match_scipy_and_are_corrected(fitted, labels):
     assert len(hf.plots.associations(table).collections[1].get_offsets()) == (table["q_value"] < 0.05).sum()
     with pytest.raises(hf.DataError, match="match no sample"):
         hf.associations(fitted, labels.reset_index(drop=True))
+
+
+def test_the_plots_of_uncertainty_show_the_draws(blocks):
+    blocks["x1"].iloc[:3, 7], blocks["x1"].iloc[5, 2] = np.nan, np.nan
+    model = hf.PESCA().fit(blocks)
+    result = model.sample(50, method="laplace", posterior_predictive="missing", random_seed=0, sample_dim="obs")
+
+    def spans(collection):
+        return np.array(collection.get_segments())[:, :, 0]
+
+    shares = hf.intervals(result, "variance_explained").query("block == 'x1' and upper > 0")
+    np.testing.assert_allclose(
+        spans(hf.plots.explained_intervals(model, result).collections[0]), shares[["lower", "upper"]]
+    )
+    ax = hf.plots.imputed_intervals(model, result, "x1")
+    cells = hf.intervals(result, "missing").query(f"feature == '{blocks['x1'].columns[7]}'").sort_values("mean")
+    np.testing.assert_allclose(spans(ax.collections[0]), cells[["lower", "upper"]])
+    assert [label.get_text() for label in ax.get_yticklabels()] == list(cells["sample"])
+    assert "No value" in hf.plots.imputed_intervals(model, result, "x1", blocks["x1"].columns[0]).texts[0].get_text()
+    line = hf.plots.predictive_check(model, result, "x1").lines[0]
+    np.testing.assert_allclose(line.get_ydata()[2:-2], line.get_xdata()[2:-2], atol=0.2)
+    with pytest.raises(ValueError, match="x1"):
+        hf.plots.predictive_check(model, result, "nothing")

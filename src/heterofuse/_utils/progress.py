@@ -17,7 +17,7 @@ def in_notebook() -> bool:
 
 
 class Progress:
-    """Call it with the name of a stage after each unit of work. The bar is removed at the end."""
+    """Call it with the name of a stage after each unit of work, and with their total if that is known."""
 
     def __init__(self, enabled: bool) -> None:
         self.enabled, self.due, self.stage, self.steps = enabled, time.monotonic() + PATIENCE, "", 0
@@ -27,20 +27,22 @@ class Progress:
     def __enter__(self) -> Self:
         return self
 
-    def __call__(self, stage: str) -> None:
+    def __call__(self, stage: str, total: int | None = None) -> None:
         self.stage, self.steps = stage, self.steps + 1 if stage == self.stage else 1
         if self.enabled and time.monotonic() >= self.due:
-            (self._in_notebook if in_notebook() else self._on_terminal)(f"{stage}, step {self.steps}")
+            words = f"{stage}, step {self.steps}" + f" of {total}" * bool(total)
+            (self._in_notebook if in_notebook() else self._on_terminal)(words, total)
 
-    def _in_notebook(self, words: str) -> None:
+    def _in_notebook(self, words: str, total: int | None) -> None:
         from IPython.display import display
 
-        content = {"text/html": f"<progress></progress> {escape(words)}"}
+        share = f' value="{self.steps}" max="{total}"' * bool(total)
+        content = {"text/html": f"<progress{share}></progress> {escape(words)}"}
         self.output = self.output or display(content, raw=True, display_id=True)
         self.output.update(content, raw=True)
         self.due = time.monotonic() + NOTEBOOK_INTERVAL
 
-    def _on_terminal(self, words: str) -> None:
+    def _on_terminal(self, words: str, total: int | None) -> None:
         from rich import progress
         from rich.console import Console
 
@@ -55,7 +57,7 @@ class Progress:
             )
             self.bar.add_task(words, total=None)
             self.bar.start()
-        self.bar.update(self.bar.task_ids[0], description=words)
+        self.bar.update(self.bar.task_ids[0], description=words, completed=self.steps, total=total)
 
     def __exit__(self, *_: object) -> None:
         if self.bar is not None:

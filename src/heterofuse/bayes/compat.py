@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import traceback
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -14,8 +15,8 @@ from heterofuse._utils.paths import PathLike, atomic_path
 NOISE = (
     r"\s*ArviZ is undergoing",
     "PyTensor could not link to a BLAS",  # the matrix products here go through NumPy's
+    r".*StretchDensity.*(L_op|pullback)",
     "More chains",  # ArviZ's guess at swapped axes, which a short or interrupted run sets off
-    r".*LogDensity.*(grad|pullback)",
 )
 
 
@@ -26,6 +27,20 @@ def quietly() -> Iterator[None]:
         for message in NOISE:
             warnings.filterwarnings("ignore", message)
         yield
+
+
+@contextmanager
+def interpreted() -> Iterator[None]:
+    """Run PyTensor's graphs without compiling them, which is quicker for those that are evaluated a few times."""
+    import pytensor
+
+    with quietly(), pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+        yield
+
+
+def only_shapes_wanted() -> bool:
+    """Whether PyMC is drawing a model's graph, for which it runs each variable's generator to learn its shape."""
+    return any(frame.f_globals.get("__name__") == "pymc.model_graph" for frame, _ in traceback.walk_stack(None))
 
 
 def arviz() -> Any:
@@ -49,6 +64,21 @@ def groups_of(result: Any) -> dict[str, xr.Dataset]:
     if not hasattr(result, "groups"):
         raise TypeError(f"The result of sample() is needed, not a {type(result).__name__}.")
     return {name: result[name] for name in result.groups()}
+
+
+def with_obs(group: xr.Dataset) -> xr.Dataset:
+    """The samples' dimension as ``obs``, since ArviZ stacks chains and draws into one called ``sample``."""
+    if "sample" not in group.dims:
+        return group
+    return group.rename(sample="obs").assign_coords(sample=("obs", group["sample"].to_numpy()))
+
+
+def read_result(result: Any) -> dict[str, xr.Dataset]:
+    """The groups of a result, with the samples' dimension as ``sample`` whichever it was given."""
+    return {
+        name: group.drop_vars("sample", errors="ignore").rename(obs="sample") if "obs" in group.dims else group
+        for name, group in groups_of(result).items()
+    }
 
 
 def save_posterior(result: Any, path: PathLike) -> None:

@@ -1,20 +1,24 @@
-"""Checks of NUTS draws, made after alignment."""
+"""Whether the chains agree and have enough draws, checked after alignment."""
 
 from __future__ import annotations
 
 import warnings
+from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from heterofuse._utils.aliases import Array
 from heterofuse.bayes.compat import arviz
-from heterofuse.bayes.target import Target
 
-MOST_CHECKED = 1500  # of each kind of quantity, evenly spaced; ArviZ takes about a millisecond for each
-HIGHEST_RHAT = 1.05
+# How many of each kind are checked, evenly spaced; ArviZ takes about a millisecond for each.
+MOST_CHECKED = {"scores": 1500, "loadings_": 1500, "offsets_": 300, "effects_": 300, "noise_": 300, "dispersion_": 300}
+HIGHEST_RHAT, GROSS_RHAT = 1.05, 1.2
 LOWEST_ESS = 100
-COLLAPSED = 0.35  # of the length that a component's loadings have in the fit
-RUNAWAY = 2.5
+# Among thousands of quantities, some fail by chance.
+TOLERATED = 0.01
+MOST_NAMED = 5
 
 
 def diagnose(posterior: xr.Dataset, stats: xr.Dataset) -> tuple[dict[str, float], list[str]]:
@@ -26,70 +30,46 @@ def diagnose(posterior: xr.Dataset, stats: xr.Dataset) -> tuple[dict[str, float]
         )
     if posterior.sizes["draw"] < 8:
         return figures, [*notes, "There are too few draws for R-hat or an effective sample size. Raise draws."]
-    checked = xr.Dataset({"x": (("chain", "draw", "quantity"), _quantities(posterior))})
+    names, columns = zip(*_quantities(posterior), strict=True)
+    places = np.repeat(names, [own.shape[2] for own in columns])
+    checked = xr.Dataset({"x": (("chain", "draw", "quantity"), np.concatenate(columns, axis=2, dtype=float))})
     if posterior.sizes["chain"] == 1:
         half = posterior.sizes["draw"] // 2
         checked = xr.concat([checked.isel(draw=slice(first, first + half)) for first in (0, half)], "chain")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
         rhat, ess = (function(checked)["x"].to_numpy() for function in (arviz().rhat, arviz().ess))
-    figures |= {"max_rhat": float(rhat.max()), "min_ess": float(ess.min()), "median_ess": float(np.median(ess))}
-    if not figures["max_rhat"] <= HIGHEST_RHAT:
-        share = np.mean(~(rhat <= HIGHEST_RHAT))
+    apart, scarce = ~(rhat <= HIGHEST_RHAT), ~(ess >= LOWEST_ESS)
+    figures |= {"max_rhat": float(rhat.max()), "share_high_rhat": float(apart.mean())}
+    figures |= {"min_ess": float(ess.min()), "median_ess": float(np.median(ess))}
+    if apart.mean() > TOLERATED or not rhat.max() <= GROSS_RHAT:
         notes.append(
-            f"R-hat is up to {figures['max_rhat']:.2f}, and over {HIGHEST_RHAT} for {share:.1%} of the quantities "
-            "checked: "
-            "the chains disagree. Raise tune and draws."
+            f"R-hat is up to {rhat.max():.2f}, and over {HIGHEST_RHAT} for {apart.mean():.1%} of the quantities "
+            f"checked, most of all {_commonest(places[apart])}: the chains disagree. Raise tune and draws."
         )
-    if not figures["min_ess"] >= LOWEST_ESS:
+    if scarce.mean() > TOLERATED:
         notes.append(
-            f"The effective sample size is as low as {figures['min_ess']:.0f} (median {figures['median_ess']:.0f}), "
-            f"and intervals need {LOWEST_ESS}. Raise draws."
+            f"The effective sample size is as low as {ess.min():.0f} (median {figures['median_ess']:.0f}), and "
+            f"intervals need {LOWEST_ESS}. It falls short for {scarce.mean():.1%} of the quantities checked, most of "
+            f"all {_commonest(places[scarce])}. Raise draws."
         )
     return figures, notes
 
 
-def drift_notes(target: Target, posterior: xr.Dataset) -> list[str]:
-    """Warnings for the components whose loadings a chain has left far shorter or far longer than the fit has them."""
-    collapsed, runaway = [], []
-    for part in target.parts() if target.point.rank else ():
-        last = posterior[f"loadings_{part.key}"].isel(draw=slice(-10, None)).to_numpy()
-        lengths, fitted = np.linalg.norm(last, axis=2).mean(axis=1), np.linalg.norm(part.fitted.loadings, axis=0)
-        places = np.array([f"{component} in {part.name!r}" for component in target.fit.components])
-        collapsed += places[lengths.min(axis=0) < COLLAPSED * fitted].tolist()
-        if not part.fitted.family.rescalable:
-            runaway += places[(lengths.max(axis=0) > RUNAWAY * fitted) & (fitted > 0)].tolist()
-    notes = []
-    if collapsed:
-        notes.append(
-            f"The loadings of {', '.join(collapsed)} collapsed toward zero. At this λ the fit is a local mode with "
-            "little posterior mass, as happens with many more samples than features, so these intervals are not about "
-            "the fit. Use method='laplace', which stays at the mode, or refit with a smaller lam."
-        )
-    if runaway:
-        notes.append(
-            f"The loadings of {', '.join(runaway)} grew to over {RUNAWAY} times the fit's. Features with few ones or "
-            "few counts do not bound them, and at this λ the prior may not either, so the posterior can be improper. "
-            "Use method='laplace', which stays at the mode, or refit with a larger lam and pass offset_sd."
-        )
-    return notes
+def _commonest(places: Array) -> str:
+    return ", ".join(pd.Series(places).value_counts().index[:MOST_NAMED])
 
 
-def _quantities(posterior: xr.Dataset) -> np.ndarray:
-    columns = []
-    for kind in ("scores", "loadings_", "offsets_", "effects_", "dispersion_"):
+def _quantities(posterior: xr.Dataset) -> Iterator[tuple[str, Array]]:
+    """Some draws of every component of every variable, each under its name."""
+    for kind, most in MOST_CHECKED.items():
         names = [str(name) for name in posterior.data_vars if str(name).startswith(kind)]
         for name in names:
-            values = posterior[name].to_numpy().reshape(posterior.sizes["chain"], posterior.sizes["draw"], -1)
-            fixed = (
-                (values[0, 0] == 0) | np.isnan(values[0, 0])
-                if kind != "offsets_"
-                else ~(np.ptp(values, axis=(0, 1)) > 0)
-            )
-            varying = np.flatnonzero(~fixed)
-            # The last axis is the component's, where there is one, and each gets its share of the checks.
-            n_groups = posterior[name].shape[-1] if posterior[name].ndim > 3 else 1
-            for group in range(n_groups):
-                own = varying[varying % n_groups == group]
-                columns.append(values[:, :, own[:: 1 + len(varying) * len(names) // MOST_CHECKED]])
-    return np.concatenate(columns, axis=2, dtype=float)
+            variable = posterior[name]
+            values = variable.to_numpy().reshape(*variable.shape[:2], -1)
+            varying = np.flatnonzero(np.ptp(values[:, :: 1 + values.shape[1] // 8], axis=(0, 1)) > 0)
+            step = 1 + len(varying) * len(names) // most
+            # The last axis is the component's or the covariate's, where there is one.
+            labels = [f"[{label}]" for label in variable[variable.dims[-1]].to_numpy()] if variable.ndim > 3 else [""]
+            for index, label in enumerate(labels):
+                yield name + label, values[:, :, varying[varying % len(labels) == index][::step]]

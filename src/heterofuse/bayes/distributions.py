@@ -14,7 +14,7 @@ from pytensor.tensor.random.op import RandomVariable
 from heterofuse._utils.aliases import Array, Tensor
 
 
-def _draw(rng: np.random.Generator, strength: Array, gamma: Array, dimension: int, size: Any) -> Array:
+def draw_group_gdp(rng: np.random.Generator, strength: Array, gamma: Array, dimension: int, size: Any) -> Array:
     """A uniform direction, times γ times a beta-prime(dimension, strength − dimension) length."""
     if np.any(strength <= dimension):
         raise ValueError(
@@ -27,7 +27,8 @@ def _draw(rng: np.random.Generator, strength: Array, gamma: Array, dimension: in
     return directions * (lengths / np.linalg.norm(directions, axis=-1))[..., None]
 
 
-def _logp(length: Tensor, strength: Tensor, gamma: Tensor, dimension: Tensor) -> Tensor:
+def group_gdp_logp(length: Tensor, strength: Tensor, gamma: Tensor, dimension: Tensor) -> Tensor:
+    """The log-density of a vector of this length and dimension."""
     proper = pt.gt(strength, dimension)
     excess = pt.switch(proper, strength - dimension, 1.0)
     log_surface = np.log(2) + dimension / 2 * np.log(np.pi) - pt.gammaln(dimension / 2)
@@ -48,7 +49,7 @@ class _GDPVariable(RandomVariable):
 
     @classmethod
     def rng_fn(cls, rng: np.random.Generator, strength: Array, gamma: Array, size: Any = None) -> Array:
-        return _draw(rng, strength, gamma, 1, size)[..., 0]
+        return draw_group_gdp(rng, strength, gamma, 1, size)[..., 0]
 
 
 class _GroupGDPVariable(RandomVariable):
@@ -60,7 +61,7 @@ class _GroupGDPVariable(RandomVariable):
 
     @classmethod
     def rng_fn(cls, rng: np.random.Generator, strength: Array, gamma: Array, zeros: Array, size: Any = None) -> Array:
-        return _draw(rng, strength, gamma, zeros.shape[-1], size)
+        return draw_group_gdp(rng, strength, gamma, zeros.shape[-1], size)
 
 
 class GDP(Continuous):
@@ -87,7 +88,7 @@ class GDP(Continuous):
         return point if rv_size_is_none(size) else pt.full(size, point)
 
     def logp(value: Tensor, strength: Tensor, gamma: Tensor) -> Tensor:
-        return _logp(pt.abs(value), strength, gamma, _real(1))
+        return group_gdp_logp(pt.abs(value), strength, gamma, _real(1))
 
 
 class GroupGDP(Continuous):
@@ -124,4 +125,4 @@ class GroupGDP(Continuous):
         return pt.ones_like(rv) * entry[..., None]
 
     def logp(value: Tensor, strength: Tensor, gamma: Tensor, zeros: Tensor) -> Tensor:
-        return _logp(pt.sqrt(pt.sum(value**2, axis=-1) + 1e-300), strength, gamma, _real(zeros.shape[-1]))
+        return group_gdp_logp(pt.sqrt(pt.sum(value**2, axis=-1) + 1e-300), strength, gamma, _real(zeros.shape[-1]))

@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from heterofuse._utils.aliases import Array
+from heterofuse.errors import SamplingWarning, warn
 
 QUANTITIES = ("scores", "loadings", "offsets", "effects", "variance_explained", "missing")
 COLUMNS_AT_ONCE = 4096
@@ -19,6 +21,7 @@ def intervals(result: Any, quantity: str = "scores", prob: float = 0.9) -> pd.Da
     Parameters
     ----------
     result : InferenceData or DataTree
+        The draws of ``pm.sample`` on the model of ``to_pymc`` will do too, but they are not aligned to the fit.
     quantity : {"scores", "loadings", "offsets", "effects", "variance_explained", "missing"}
         Loadings that the structure fixes at zero are left out. ``"missing"`` is the predictive
         distribution of the missing cells, and needs ``posterior_predictive`` in the call to ``sample``.
@@ -30,15 +33,15 @@ def intervals(result: Any, quantity: str = "scores", prob: float = 0.9) -> pd.Da
     DataFrame
         The labels, then ``mean``, ``sd``, ``lower`` and ``upper``. Scores also have ``has_data``.
     """
-    from heterofuse.bayes.compat import groups_of
+    from heterofuse.bayes.compat import read_result
 
     if quantity not in QUANTITIES or not 0 < prob < 1:
         raise ValueError(
             f"quantity must be one of {list(QUANTITIES)} and prob between 0 and 1, not {quantity!r} and {prob!r}."
         )
-    groups = groups_of(result)
-    posterior, constants = groups["posterior"], groups["constant_data"]
-    keys = dict(zip(constants["block"].to_numpy(), constants["block_key"].to_numpy(), strict=True))
+    groups = read_result(result)
+    posterior, constants = groups["posterior"], groups.get("constant_data", xr.Dataset())
+    keys = _block_keys(posterior, constants, quantity)
     if quantity == "missing":
         if "predictions" not in groups:
             raise ValueError(
@@ -64,9 +67,25 @@ def intervals(result: Any, quantity: str = "scores", prob: float = 0.9) -> pd.Da
             if f"{quantity}_{key}" in posterior
         ]
     table = pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=["mean", "sd", "lower", "upper"])
-    if quantity == "scores" and tables:
+    if quantity == "scores" and "score_support" in constants:
         table["has_data"] = constants["score_support"].to_numpy().ravel().astype(bool)
     return table
+
+
+def _block_keys(posterior: xr.Dataset, constants: xr.Dataset, quantity: str) -> dict[str, str]:
+    """From each block's name to the end of its variables' names."""
+    if "block_key" in constants:
+        return dict(zip(constants["block"].to_numpy(), constants["block_key"].to_numpy(), strict=True))
+    keys = [str(name).removeprefix("offsets_") for name in posterior if str(name).startswith("offsets_")]
+    if not keys or quantity in ("variance_explained", "missing"):
+        raise ValueError(f"These draws have no {quantity}. Pass the result of the model's sample().")
+    if quantity in ("scores", "loadings"):
+        warn(
+            "These draws come straight from PyMC, so they are not aligned to the fit. Components that are in the same "
+            "blocks can turn into each other, which widens their intervals. The model's sample() aligns its draws.",
+            SamplingWarning,
+        )
+    return {key: key for key in keys}
 
 
 def _table(

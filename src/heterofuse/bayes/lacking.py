@@ -41,13 +41,6 @@ class Wall:
         """What is taken from the log-density."""
         return self.stiffness * xp.sum(self._excess(self._inverse_gram(own, xp), xp) ** 2)
 
-    def value_and_gradient(self, own: Array) -> tuple[float, Array]:
-        """:meth:`value`, and its gradient."""
-        inverse = self._inverse_gram(own, np)
-        excess = self._excess(inverse, np)
-        by_drained = (inverse * (2 * self.stiffness * excess / inverse.diagonal())) @ inverse
-        return self.stiffness * excess @ excess, 2 * (own + self.design @ (self.design.T @ own)) @ by_drained
-
 
 def walls_of(target: Target) -> list[Wall]:
     """The terms that the posterior needs. Where the prior is on the stacked loadings, other blocks hold the scores."""

@@ -16,6 +16,10 @@ from heterofuse.solver.hessians import feature_hessians, sample_hessians
 from heterofuse.solver.problem import Factors
 from heterofuse.solver.step import polar
 
+TOO_NARROW = (
+    "The Laplace approximation's intervals are too narrow on real data, above all for samples that lack a block. "
+    "Use it for a first look, and the default method for intervals that you report."
+)
 BATCH_CELLS = 2**24
 SWEEPS = 12
 
@@ -89,9 +93,9 @@ def _constrain(scores: Array, variances: Array, basis: Array) -> tuple[Array, Ar
     return polar(scores - basis @ (basis.T @ scores))[0], lengths
 
 
-def _noise(target: Target, point: Factors, rng: np.random.Generator) -> Array:
+def _noise(target: Target, point: Factors, rng: np.random.Generator) -> list[float]:
     """Each Gaussian block's noise multiplier, drawn given the rest."""
-    noise = np.ones(len(target.fit.blocks))
+    noise = [1.0] * len(target.fit.blocks)
     for part in target.parts() if target.sample_dispersion else ():
         if part.fitted.family.rescalable:
             alone = target.problem.only(part.index_)

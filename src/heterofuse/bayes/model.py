@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,68 +9,37 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from heterofuse._utils.aliases import Array, Tensor
-from heterofuse.bayes.lacking import walls_of
-from heterofuse.bayes.parameters import RAW_SCORES, Parameter, Parameters, gram_root
+from heterofuse.bayes.fit_parameters import FitParameters
+from heterofuse.bayes.proper_parameters import ProperParameters
 from heterofuse.bayes.target import Part, Target
+from heterofuse.bayes.variables import Parameters, add_coords
 
 
-def build_model(target: Target) -> Any:
+def parameters_of(target: Target) -> Parameters:
+    """Those of the default posterior, or of the fit's own."""
+    return ProperParameters(target) if target.proper else FitParameters(target)
+
+
+def build_model(parameters: Parameters, sample_dim: str = "sample") -> Any:
     """A model with named dims and observed variables, whose initial point is the fit."""
-    fit, parameters = target.fit, Parameters(target)
-    coords: dict[str, Any] = {"sample": fit.alignment.samples, "component": fit.components}
-    coords |= {f"feature_{part.key}": fit.alignment.blocks[part.name].features for part in target.parts()}
-    for parameter in parameters.all:
-        coords |= parameter.coords
-    with pm.Model(coords={name: list(labels) for name, labels in coords.items()}) as model:
-        values = {parameter.name: _declare(parameter) for parameter in parameters.all}
-        scores = _orthonormal(target, values)
+    target, fit = parameters.target, parameters.target.fit
+    with pm.Model(model=None) as model:
+        add_coords({sample_dim: fit.alignment.samples, "component": fit.components})
+        add_coords({f"feature_{part.key}": fit.alignment.blocks[part.name].features for part in target.parts()})
+        if len(fit.design.columns):
+            add_coords({"covariate": fit.design.columns})
+        values, scores = parameters.declare(), None
         if target.point.rank:
-            everyone = pt.zeros((len(fit.alignment.samples), target.point.rank))
+            scores, everyone = parameters.scores(values), pt.zeros((len(fit.alignment.samples), target.point.rank))
             pm.Deterministic(
-                "scores", pt.set_subtensor(everyone[fit.alignment.order], scores), dims=("sample", "component")
+                "scores", pt.set_subtensor(everyone[fit.alignment.order], scores), dims=(sample_dim, "component")
             )
-        if target.prior.coupled and target.point.rank:
-            pm.Potential("component_prior", -target.prior.coupling(parameters.squares(values), pt))
-        for wall in walls_of(target):
-            pm.Potential(f"lacking_{wall.key}", -wall.value(scores[wall.lacking][:, wall.active], pt))
         for part in target.parts():
             effects, loadings, active = parameters.block_tensors(values, part)
             _in_data_units(target, part, effects, loadings, active)
             left, right = _factors(target, scores, effects, loadings, active)
-            _observe(target, part, left, right, values.get(f"log_noise_{part.key}"))
+            _observe(target, part, left, right, parameters.log_noise(values, part))
     return model
-
-
-def _declare(parameter: Parameter) -> Tensor:
-    """A free variable. The fit is its support point, because PyMC cannot transform a model that has initial values."""
-
-    def random(rng: np.random.Generator, size: Any) -> Array:
-        if isinstance(parameter.draw, str):
-            raise ValueError(
-                f"There are no prior draws of {parameter.name}: {parameter.draw}. The posterior can still be sampled."
-            )
-        return parameter.draw(rng)
-
-    def logp(value: Tensor) -> Tensor:
-        # PyMC expects a term for each entry, and the prior does not split into those.
-        return pt.full_like(value, 1 / parameter.mode.size) * parameter.logp(value)
-
-    return pm.CustomDist(
-        parameter.name,
-        logp=logp,
-        random=random,
-        support_point=lambda rv, size: pt.as_tensor_variable(parameter.mode),
-        shape=parameter.mode.shape,
-        dims=tuple(parameter.coords) or None,
-    )
-
-
-def _orthonormal(target: Target, values: Mapping[str, Tensor]) -> Tensor:
-    """The scores; None if there is no component."""
-    if RAW_SCORES not in values:
-        return None
-    centred, root = gram_root(values[RAW_SCORES], target.problem.basis)
-    return pt.dot(centred, pt.linalg.solve_triangular(root, np.eye(target.point.rank), lower=True).T)
 
 
 def _factors(target: Target, scores: Tensor, effects: Tensor, loadings: Tensor, active: Array) -> tuple[Tensor, Tensor]:
@@ -99,10 +67,10 @@ def _in_data_units(target: Target, part: Part, effects: Tensor, loadings: Tensor
 def _observe(target: Target, part: Part, left: Tensor, right: Tensor, log_noise: Tensor) -> None:
     """Declare a block's observed variable, and its dispersion if that is sampled."""
     kind, arguments, data, coords = _likelihood(target, part, left, right, log_noise)
-    pm.modelcontext(None).add_coords({name: list(labels) for name, labels in coords.items()})
+    add_coords(coords)
     kind(f"data_{part.key}", **arguments, observed=data, dims=tuple(coords))
-    if log_noise is not None:
-        pm.Deterministic(f"dispersion_{part.key}", part.fitted.noise_variances[part.columns].mean() * pt.exp(log_noise))
+    if log_noise is not None and part.fitted.family.rescalable:
+        pm.Deterministic(f"dispersion_{part.key}", pt.mean(part.dispersions * pt.exp(log_noise)))
 
 
 def _likelihood(
@@ -123,15 +91,24 @@ def _likelihood(
     seen = np.flatnonzero(~np.isnan(data))
     if len(seen) < data.size:
         theta, data, features, coords = (
-            theta.ravel()[seen],
+            _take(theta.ravel(), seen),
             data.ravel()[seen],
             seen % len(features),
             {f"cell_{part.key}": seen},
         )
     family = target.problem.families[part.index_].for_features(features)
-    kind, arguments = family.distribution(theta)
+    noise = None if log_noise is None else _take(pt.exp(log_noise + np.zeros(len(part.columns))), features)
     if not family.rescalable:
+        kind, arguments = (
+            family.distribution(theta) if noise is None else family.distribution_given(theta, family.dispersion * noise)
+        )
         return kind, arguments, family.as_observed(data), coords
     centre, scale = (values[part.columns][features] for values in (part.fitted.centre, part.fitted.scale))
-    sigma = scale * arguments["sigma"] * (1.0 if log_noise is None else pt.exp(log_noise / 2))
+    kind, arguments = family.distribution(theta)
+    sigma = scale * arguments["sigma"] * (1.0 if noise is None else pt.sqrt(noise))
     return kind, {"mu": centre + scale * arguments["mu"], "sigma": sigma}, data, coords
+
+
+def _take(values: Tensor, positions: Array) -> Tensor:
+    """PyTensor would inspect a plain array of positions one by one."""
+    return values[pt.as_tensor_variable(positions)]

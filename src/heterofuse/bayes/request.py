@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import multiprocessing
 from dataclasses import dataclass
-from importlib.util import find_spec
+
+import joblib
+
+from heterofuse.bayes.target import Target
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,8 +27,14 @@ class Request:
     max_treedepth: int | None
     max_memory: float | None
     progress: bool
+    sample_dim: str
 
-    @property
-    def sampler_name(self) -> str:
-        """The implementation of NUTS to run."""
-        return self.sampler or ("nutpie" if find_spec("nutpie") else "pymc")
+    def uses_gibbs(self, target: Target) -> bool:
+        """Whether the step method made for the default posterior runs, rather than NUTS on the whole model."""
+        return target.proper and target.point.rank > 0 and self.sampler != "nutpie"
+
+    def cores_for(self, target: Target) -> int:
+        """How many chains run at once. A cluster's data is in reach only from here, and a daemon has no children."""
+        if not target.problem.data.local or multiprocessing.current_process().daemon:
+            return 1
+        return int(min(self.cores or joblib.cpu_count(), self.chains))

@@ -1,30 +1,73 @@
-"""``sample``: check that the run fits in memory, draw, record and diagnose."""
+"""``sample``: check what can be checked beforehand, draw, record and diagnose."""
 
 from __future__ import annotations
 
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from importlib.metadata import version
 from importlib.util import find_spec
-from math import prod
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import psutil
 
-from heterofuse.bayes.arviz_groups import Recorder, dtype_of, plan_variables
-from heterofuse.bayes.compat import as_result
-from heterofuse.bayes.diagnostics import diagnose, drift_notes
-from heterofuse.bayes.laplace import laplace_draws
-from heterofuse.bayes.nuts.run import run_nuts, working_memory
+from heterofuse.bayes.arviz_groups import labelled_groups
+from heterofuse.bayes.compat import as_result, quietly, with_obs
+from heterofuse.bayes.diagnostics import diagnose
+from heterofuse.bayes.laplace import TOO_NARROW, laplace_draws
+from heterofuse.bayes.proper_prior import DESCRIPTION
+from heterofuse.bayes.recorder import Recorder
 from heterofuse.bayes.request import Request
+from heterofuse.bayes.result_plan import plan_variables, spilled
+from heterofuse.bayes.support import agreement, drift_notes, improper_notes
 from heterofuse.bayes.target import Target
 from heterofuse.errors import SamplingWarning, warn
 
+SLOW_FROM = 5000  # variables, for NUTS on the whole model
 
-def sample(target: Target, request: Request, rng: np.random.Generator, report: Callable[[str], None]) -> Any:
+
+def sample(target: Target, request: Request, rng: np.random.Generator, report: Callable[..., None]) -> Any:
     """Draws from the target as ArviZ data."""
+    _check(target, request)
+    plan = plan_variables(target, request)
+    recorder = Recorder(target, request, plan, spilled(plan, request, _working_memory(target, request)), rng)
+    early, began, total = _forewarnings(target, request), time.perf_counter(), request.chains * request.draws
+    for note in early:
+        warn(note, SamplingWarning)
+    with suppress(KeyboardInterrupt):
+        if request.method == "nuts":
+            with quietly():
+                from heterofuse.bayes.chains import run_chains
+            run_chains(target, request, int(rng.integers(2**31)), recorder.record, report)
+        else:
+            for index, draw in enumerate(laplace_draws(target, total, rng)):
+                recorder.record(index // request.draws, draw, {})
+                report("Drawing", total)
+    chains, draws = recorder.extent
+    if not draws:
+        raise KeyboardInterrupt
+    groups, figures, notes = labelled_groups(recorder), dict[str, float](), []
+    if request.method == "nuts":
+        figures, notes = diagnose(groups["posterior"], groups["sample_stats"])
+        notes = drift_notes(target, groups["posterior"]) + notes
+    if target.point.rank:
+        groups["predictive_checks"]["agreement"] = agreement(target, groups["posterior"])
+    if chains * draws < total:
+        notes.insert(0, f"The run was interrupted. The result has {chains} × {draws} of its {total} draws.")
+    groups["posterior"].attrs = {
+        **_description(target, request),
+        "sampling_time": time.perf_counter() - began,
+        "warnings": "\n".join(early + notes),
+        **figures,
+    }
+    for note in notes:
+        warn(note, SamplingWarning)
+    return as_result(
+        {name: with_obs(group) if request.sample_dim == "obs" else group for name, group in groups.items()}
+    )
+
+
+def _check(target: Target, request: Request) -> None:
     if request.method == "laplace" and target.frees_all:
         raise ValueError(
             "A freed group's mode is a cusp at zero, where there is no Laplace approximation. Use method='nuts'."
@@ -33,61 +76,43 @@ def sample(target: Target, request: Request, rng: np.random.Generator, report: C
         raise ImportError(
             "nutpie is not installed: install heterofuse with its 'nutpie' extra, or pass sampler='pymc'."
         )
-    _check_memory(target, request)
-    began = time.perf_counter()
-    if request.method == "nuts":
-        draws, stats = run_nuts(target, request, rng)
-    else:
-        draws, stats = laplace_draws(target, request.chains * request.draws, rng), None
-    recorder = Recorder(target, request, rng)
-    for draw in draws:
-        recorder.record(draw)
-        report("Summarising draws")
-    groups = recorder.groups()
-    posterior = groups["posterior"]
-    figures, notes = ({}, []) if stats is None else diagnose(posterior, stats)
-    if stats is not None:
-        notes = drift_notes(target, posterior) + notes
-        groups["sample_stats"] = stats.assign_coords(chain=posterior["chain"], draw=posterior["draw"])
-    posterior.attrs = {
+
+
+def _forewarnings(target: Target, request: Request) -> list[str]:
+    """What is known against a run before it starts."""
+    if request.method == "laplace":
+        return [TOO_NARROW]
+    notes = [] if target.proper else improper_notes(target)
+    if target.point.rank and not request.uses_gibbs(target) and target.n_variables > SLOW_FROM:
+        notes.append(
+            f"NUTS will run on all {target.n_variables:,} variables, which is slow and may not converge. "
+            "Leave out lam and sampler for the sampler that is made for this model."
+        )
+    return notes
+
+
+def _description(target: Target, request: Request) -> dict[str, Any]:
+    """Which posterior was sampled, and how."""
+    steps = "Gibbs updates and NUTS" if request.uses_gibbs(target) else "NUTS"
+    return {
         "inference_library": "heterofuse",
         "inference_library_version": version("heterofuse"),
-        "method": request.sampler_name if request.method == "nuts" else request.method,
+        "method": (request.sampler or "pymc") if request.method == "nuts" else request.method,
+        "steps": steps if request.method == "nuts" else "the Laplace approximation",
+        "lam": "auto" if target.proper else "fit",
+        "prior": DESCRIPTION if target.proper else f"the fit's {target.prior.function.name} penalty, at its λ",
+        **({"anchor": float(target.anchor)} if target.proper else {}),
         "structure": "free" if target.frees_all else "selected",
-        "sampling_time": time.perf_counter() - began,
-        "warnings": "\n".join(notes),
-        **figures,
     }
-    for note in notes:
-        warn(note, SamplingWarning)
-    return as_result(groups)
 
 
-def _check_memory(target: Target, request: Request) -> None:
-    count, plan = request.chains * request.draws, plan_variables(target, request)
-    sizes = {name: count * prod(each.shape) * dtype_of(name, each, count).itemsize for name, each in plan.items()}
-    point = target.point
+def _working_memory(target: Target, request: Request) -> int:
+    """About the bytes that a run needs beside its result."""
+    point, cores = target.point, request.cores_for(target)
+    widths = [(len(part.columns), len(target.active(part.run)) + point.effects.shape[1]) for part in target.parts()]
+    hessians = 24 * (point.scores.size * point.rank + sum(length * width**2 for length, width in widths))
     if request.method == "laplace":
-        widths = [(len(part.columns), len(target.active(part.run)) + point.effects.shape[1]) for part in target.parts()]
-        working = 24 * (point.scores.size * point.rank + sum(length * width**2 for length, width in widths))
-    else:
-        working = working_memory(target, request)
-    needed, available = sum(sizes.values()) + working, request.max_memory or _available_memory()
-    if needed > available:
-        options = sorted({each.option for each in plan.values() if each.option})
-        remedies = [f"leave out {' and '.join(options)}"] * bool(options)
-        remedies += [f"ask for about {max(1, int(request.draws * available / needed * 0.9))} draws or fewer chains"]
-        remedies += ["use method='laplace'"] * (request.method == "nuts")
-        raise MemoryError(
-            f"This run needs about {needed / 1e9:.3g} GB of memory, and {available / 1e9:.3g} GB is available. "
-            f"To make it fit, {', or '.join(remedies)}."
-        )
-
-
-def _available_memory() -> float:
-    """In bytes, within a container's limit if there is one."""
-    available = float(psutil.virtual_memory().available)
-    try:
-        return min(available, int(Path("/sys/fs/cgroup/memory.max").read_text()) - psutil.Process().memory_info().rss)
-    except (OSError, ValueError):
-        return available
+        return int(hessians)
+    cells = len(point.scores) * len(point.loadings)
+    stored = 16 * request.chains * request.draws * target.n_variables * (request.sampler == "nutpie")
+    return int(32 * cells + cores * (40 * cells + hessians) + stored)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -28,23 +28,35 @@ class Part(NamedTuple):
     columns: Array
     fitted: BlockFit
 
+    @property
+    def dispersions(self) -> Array:
+        """Each fitted feature's; in a Gaussian block, its noise variance in the data's units."""
+        return np.asarray((self.fitted.family.dispersion * self.fitted.scale**2)[self.columns])
+
 
 class Draw(NamedTuple):
-    """One point of the posterior. ``noise`` multiplies each block's noise variance."""
+    """One point of the posterior. ``noise`` multiplies each block's dispersion: one number, or one a feature."""
 
     point: Factors
-    noise: Array
+    noise: Sequence[Array | float]
 
 
 @dataclass(frozen=True)
 class Target:
-    """A fit, its prior, and the options of :meth:`to_pymc`."""
+    """A fit, its prior, and the options of :meth:`to_pymc`.
+
+    With ``proper``, the prior of :mod:`proper_prior` takes the place of the fit's. ``known_dispersions`` names the
+    blocks whose dispersion the user gave.
+    """
 
     fit: FitResult
     prior: Prior
     frees_all: bool = False
     sample_dispersion: bool = False
     offset_sd: float | None = None
+    proper: bool = False
+    anchor: float = 0.0
+    known_dispersions: Collection[str] = ()
 
     @cached_property
     def point(self) -> Factors:
@@ -73,6 +85,11 @@ class Target:
         """Which loadings are parameters; the others are zero."""
         return np.ones(self.point.loadings.shape, bool) if self.frees_all else self.point.loadings != 0
 
+    @property
+    def n_variables(self) -> int:
+        """The number of scores, effects and free loadings."""
+        return int(self.point.scores.size + self.point.effects.size + self.free.sum())
+
     def parts(self) -> Iterator[Part]:
         """The blocks, in the solver's order."""
         keys, alignment, first = safe_names(self.fit.blocks), self.fit.alignment, 0
@@ -89,34 +106,27 @@ class Target:
         """Which of the prior's runs holds a block."""
         return next(index for index, run in enumerate(self.prior.runs) if run.start <= part.run.start < run.stop)
 
+    def feature_sds(self, part: Part) -> Array:
+        """The unit of a block's effects: in a Gaussian block each feature's standard deviation, and otherwise 1."""
+        if not part.fitted.family.rescalable:
+            return np.ones(len(part.columns))
+        alone = self.problem.only(part.index_)
+        squares = alone.sums(alone.zeros(), lambda family, x, theta: [np.square(x)])[0][0]
+        return np.sqrt(squares / alone.counts[0])
+
     def offset_sds(self, part: Part) -> Array:
         """The prior standard deviation of a block's offsets, in the solver's units."""
         assert self.offset_sd is not None
-        if not part.fitted.family.rescalable:
-            return np.full(len(part.columns), self.offset_sd)
-        alone = self.problem.only(part.index_)
-        squares = alone.sums(alone.zeros(), lambda family, x, theta: [np.square(x)])[0][0]
-        return self.offset_sd * np.sqrt(squares / alone.counts[0])
+        return self.offset_sd * self.feature_sds(part)
 
-    @cached_property
-    def patterns(self) -> list[Array]:
-        """Groups of components with their zeros in the same places, which can rotate into each other."""
-        groups: dict[bytes, list[int]] = {}
-        for component, loadings in enumerate(self.point.loadings.T):
-            groups.setdefault((loadings != 0).tobytes(), []).append(component)
-        return [np.array(group) for group in groups.values()]
-
-    def align(self, point: Factors) -> Factors:
-        """Rotate a draw onto the fit within each pattern, by Procrustes on the scores with data. Θ stays."""
-        support, rotation = self._support, np.zeros((point.rank, point.rank))
-        for group in self.patterns:
-            left, _, right = np.linalg.svd(point.scores[:, group].T @ (self.point.scores * support)[:, group])
-            rotation[np.ix_(group, group)] = left @ right
-        return point.rotate(rotation)
-
-    @cached_property
-    def _support(self) -> Array:
-        return self.fit.support[self.fit.alignment.order]
+    def samples_dispersion(self, part: Part) -> bool:
+        """Whether a block's dispersion is a parameter."""
+        family = part.fitted.family
+        if not self.proper:
+            return self.sample_dispersion and family.rescalable
+        return family.dispersion_scope is not None and (
+            self.sample_dispersion or part.name not in self.known_dispersions
+        )
 
     @cached_property
     def ridge(self) -> Array:

@@ -71,7 +71,10 @@ def build_parser() -> argparse.ArgumentParser:
     sample.add_argument(
         "--method", choices=["nuts", "laplace"], default="nuts", help="laplace is quick and approximate"
     )
-    sample.add_argument("--sampler", choices=["nutpie", "pymc"], help="by default nutpie, if it is installed")
+    sample.add_argument("--sampler", choices=["nutpie", "pymc"], help="nutpie suits only small models")
+    sample.add_argument("--lam", choices=["auto", "fit"], default="auto", help="a proper prior, or the fit's own")
+    sample.add_argument("--anchor", type=float, default=0.5, metavar="W", help="the prior weight of the fit's scores")
+    sample.add_argument("--sample-dim", choices=["sample", "obs"], default="sample", help="arviz.extract needs obs")
     for name, default in (("draws", 500), ("tune", 500), ("chains", 2)):
         sample.add_argument(f"--{name}", type=int, default=default, metavar="N", help=f"default: {default}")
     sample.add_argument("--cores", type=int, metavar="N", help="chains to run at once")
@@ -80,7 +83,7 @@ def build_parser() -> argparse.ArgumentParser:
     sample.add_argument("--seed", type=int, default=0, dest="random_seed", metavar="N", help="the random seed")
     sample.add_argument("--prob", type=float, default=0.9, metavar="P", help="the probability inside each interval")
     sample.add_argument("--structure", choices=["selected", "free"], default="selected", help="whether zeros stay zero")
-    sample.add_argument("--sample-dispersion", action="store_true", help="sample Gaussian noise variances too")
+    sample.add_argument("--sample-dispersion", action="store_true", help="sample the dispersions that were fixed too")
     sample.add_argument("--offset-sd", type=float, metavar="SD", help="a normal prior on the offsets")
     sample.add_argument("--log-likelihood", action="store_true", help="keep each cell's, for arviz.loo")
     sample.add_argument("--missing", action="store_true", help="also predict the missing cells, with intervals")

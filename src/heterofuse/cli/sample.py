@@ -19,6 +19,9 @@ OPTIONS = [
     "tune",
     "chains",
     "random_seed",
+    "lam",
+    "anchor",
+    "sample_dim",
     "method",
     "sampler",
     "structure",
@@ -50,8 +53,14 @@ def sample(arguments: argparse.Namespace) -> None:
     if arguments.method == "laplace":
         for flag in sorted(arguments.given & {"--sampler", "--tune", "--cores", "--target-accept", "--max-treedepth"}):
             decline(flag, "the Laplace approximation runs no chain")
-    if arguments.sample_dispersion and not model.dispersion_:
-        decline("--sample-dispersion", "no block is Gaussian")
+        if "--lam" in arguments.given:
+            decline("--lam", "the Laplace approximation always has the fit's prior")
+    proper = arguments.method == "nuts" and arguments.lam == "auto"
+    if "--anchor" in arguments.given and not proper:
+        decline("--anchor", "it belongs to the default prior")
+    scopes = {family.dispersion_scope for family in model.families_.values()}
+    if arguments.sample_dispersion and not scopes & ({"block", "feature"} if proper else {"block"}):
+        decline("--sample-dispersion", "no block has a dispersion" if proper else "no block is Gaussian")
     options = {name: getattr(arguments, name) for name in OPTIONS}
     result = model.sample(**options, posterior_predictive=arguments.missing and "missing", progress=not arguments.quiet)
     groups = groups_of(result)
@@ -65,8 +74,8 @@ def sample(arguments: argparse.Namespace) -> None:
                 write_csv(intervals(result, quantity, arguments.prob), stage(name), index=False)
         write_report(model, stage(REPORT), labels=labels, color=arguments.color, posterior=result)
     if not arguments.quiet:
-        facts = groups["posterior"].attrs
-        print(f"Drew {arguments.chains} × {arguments.draws} by {facts['method']} in {facts['sampling_time']:.0f} s.")
+        facts = groups["posterior"].attrs | dict(groups["posterior"].sizes)
+        print(f"Drew {facts['chain']} × {facts['draw']} by {facts['steps']} in {facts['sampling_time']:.0f} s.")
         if "max_rhat" in facts:
             print(
                 f"R-hat is at most {facts['max_rhat']:.3f}, the effective sample size at least {facts['min_ess']:.0f}, "

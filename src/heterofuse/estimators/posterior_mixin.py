@@ -9,18 +9,24 @@ import pandas as pd
 
 from heterofuse._utils.checks import check_choice, check_number, make_rng
 from heterofuse._utils.progress import Progress
+from heterofuse.bayes.compat import quietly
 from heterofuse.bayes.request import Request
 from heterofuse.bayes.target import Target
 from heterofuse.blocks.inputs import Layer
 from heterofuse.estimators.base import Model, fitted
+from heterofuse.prepare.build_problem import blocks_of_known_dispersion
 from heterofuse.results.imputed import Imputation
 from heterofuse.results.prediction import chosen_features
+
+LAMS, SAMPLE_DIMS = ["auto", "fit"], ["sample", "obs"]
 
 
 class PosteriorMixin:
     """What goes beyond the mode, for a model whose fit is a posterior mode: expected values, and draws."""
 
     progress: bool
+    families: Any
+    dispersion: Any
     _imputation = fitted(Imputation)
 
     def impute(
@@ -65,20 +71,36 @@ class PosteriorMixin:
         return self._imputation.errors()
 
     def to_pymc(
-        self, *, structure: str = "selected", sample_dispersion: bool = False, offset_sd: float | None = None
+        self,
+        *,
+        lam: str = "fit",
+        anchor: float = 0.5,
+        structure: str = "selected",
+        sample_dispersion: bool = False,
+        offset_sd: float | None = None,
+        sample_dim: str = "sample",
     ) -> Any:
-        """The same model in PyMC. Its initial point is the fit, which is its mode.
+        """The model in PyMC. Its initial point is the fit.
 
         Parameters
         ----------
+        lam : {"fit", "auto"}
+            ``"fit"`` is the posterior whose mode is the fit, which may be improper. ``"auto"`` is the one that
+            :meth:`sample` draws from: it is proper, and has a dispersion for each feature.
+        anchor : float
+            With ``lam="auto"``, the weight of the fit's scores in the prior on the scores, beside a weight of 1 for the
+            standard normal. It keeps weak components from changing places. At 0 the scores are standard normal.
         structure : {"selected", "free"}
             Whether loadings that the fit set to zero stay zero.
         sample_dispersion : bool
-            Give each Gaussian block's noise variance a log-uniform prior, in place of its estimate.
+            With ``lam="fit"``, give each Gaussian block's noise variance a log-uniform prior, in place of its
+            estimate. With ``"auto"``, sample the dispersions that you gave to the fit, as well as the others.
         offset_sd : float, optional
-            Give the offsets a normal prior of this standard deviation, in place of a flat one. It is
+            The standard deviation of a normal prior on the offsets, in place of a flat or a wide one. It is
             centred on 0 on the link scale; in a Gaussian block, on the feature's mean, in units of
             its standard deviation.
+        sample_dim : {"sample", "obs"}
+            The name of the samples' dimension. ``arviz.extract`` needs ``"obs"``, as it takes the other for itself.
 
         Returns
         -------
@@ -86,9 +108,13 @@ class PosteriorMixin:
             With ``scores``, ``loadings_<block>`` and ``offsets_<block>`` in the data's units, and the
             observed variables ``data_<block>``.
         """
-        from heterofuse.bayes.model import build_model
+        with quietly():
+            from heterofuse.bayes.model import build_model, parameters_of
 
-        return build_model(self._target(structure, sample_dispersion, offset_sd))
+        check_choice("sample_dim", sample_dim, SAMPLE_DIMS)
+        return build_model(
+            parameters_of(self._target(structure, sample_dispersion, offset_sd, lam, anchor)), sample_dim
+        )
 
     def sample(
         self,
@@ -97,6 +123,8 @@ class PosteriorMixin:
         chains: int = 2,
         random_seed: int | None = None,
         *,
+        lam: str = "auto",
+        anchor: float = 0.5,
         method: str = "nuts",
         sampler: str | None = None,
         structure: str = "selected",
@@ -110,18 +138,25 @@ class PosteriorMixin:
         max_treedepth: int | None = None,
         max_memory: float | None = None,
         progress: bool | None = None,
+        sample_dim: str = "sample",
     ) -> Any:
-        """Draw from the posterior, given λ, the number of components and, by default, their structure.
+        """Draw from the posterior, given the number of components and, by default, their structure.
+
+        An interrupt returns the draws so far.
 
         Parameters
         ----------
         draws, tune, chains : int
         random_seed : int, optional
+        lam : {"auto", "fit"}
+            ``"auto"`` gives the loadings a proper prior, and samples each feature's dispersion. ``"fit"`` keeps the
+            fit's prior, which was chosen for the mode, and runs NUTS on the whole model.
         method : {"nuts", "laplace"}
-            ``"laplace"`` is a quick Gaussian approximation with the same output.
-        sampler : {"nutpie", "pymc"}, optional
-            By default nutpie if it is installed.
-        structure, sample_dispersion, offset_sd
+            ``"nuts"`` runs Markov chains. ``"laplace"`` is a quick Gaussian approximation about the fit, under the
+            fit's prior. Its intervals are too narrow.
+        sampler : {"pymc", "nutpie"}, optional
+            By default PyMC. nutpie runs NUTS on the whole model, which suits only a small one.
+        anchor, structure, sample_dispersion, offset_sd, sample_dim
             See :meth:`to_pymc`.
         theta : bool
             Keep each draw's Θ, as ``theta_<block>``.
@@ -129,11 +164,12 @@ class PosteriorMixin:
             Keep each observed cell's log-likelihood, for ``arviz.loo``.
         posterior_predictive : bool or "missing"
             Draw new data for every cell, or for the missing cells alone.
-        cores, target_accept, max_treedepth
-            Passed to NUTS. The depth is 10 by default, and 7 where the sampler has over 10,000
-            coordinates, to bound the time.
+        cores : int, optional
+            How many chains run at once; by default, one on each core.
+        target_accept, max_treedepth
+            Passed to NUTS. The depth is 10 by default, and 7 where NUTS has over 10,000 variables.
         max_memory : float, optional
-            In bytes; by default what is available. A run that needs more is refused at once.
+            In bytes; by default what is available. Draws that do not fit go to a temporary file.
         progress : bool, optional
             By default, the estimator's setting.
 
@@ -150,6 +186,8 @@ class PosteriorMixin:
             if limit is not None:
                 check_number(name, limit, 0, whole=True)
         check_choice("method", method, ["nuts", "laplace"])
+        check_choice("lam", lam, LAMS)
+        check_choice("sample_dim", sample_dim, SAMPLE_DIMS)
         check_choice("sampler", sampler, [None, "nutpie", "pymc"])
         check_number("target_accept", target_accept, 0.01, 0.9999)
         if not isinstance(posterior_predictive, bool):
@@ -169,14 +207,31 @@ class PosteriorMixin:
             max_treedepth=max_treedepth,
             max_memory=max_memory,
             progress=shown,
+            sample_dim=sample_dim,
         )
+        target = self._target(structure, sample_dispersion, offset_sd, "fit" if method == "laplace" else lam, anchor)
         with Progress(shown) as report:
-            return sample(self._target(structure, sample_dispersion, offset_sd), request, make_rng(random_seed), report)
+            return sample(target, request, make_rng(random_seed), report)
 
-    def _target(self, structure: str, sample_dispersion: bool, offset_sd: float | None) -> Target:
+    def _target(
+        self, structure: str, sample_dispersion: bool, offset_sd: float | None, lam: str = "fit", anchor: float = 0.0
+    ) -> Target:
+        check_choice("lam", lam, LAMS)
+        check_number("anchor", anchor, 0)
         check_choice("structure", structure, ["selected", "free"])
         if offset_sd is not None:
             check_number("offset_sd", offset_sd, 1e-6)
         fit = cast(Model, self)._fitted
         assert fit.prior is not None
-        return Target(fit, fit.prior, structure == "free", sample_dispersion, offset_sd)
+        families = {name: block.family for name, block in fit.blocks.items()}
+        known = blocks_of_known_dispersion(families, self.families, self.dispersion)
+        return Target(
+            fit,
+            fit.prior,
+            structure == "free",
+            sample_dispersion,
+            offset_sd,
+            lam == "auto",
+            anchor,
+            known,
+        )

@@ -17,15 +17,16 @@ from matplotlib.figure import Figure
 from heterofuse import plots
 from heterofuse._utils.html import render
 from heterofuse._utils.ids import label
-from heterofuse._utils.paths import PathLike, atomic_path
+from heterofuse._utils.paths import PathLike, atomic_path, safe_names
 from heterofuse.analysis.associations import aligned_metadata, associations
-from heterofuse.bayes.compat import groups_of
+from heterofuse.bayes.compat import read_result
 from heterofuse.bayes.intervals import intervals
 from heterofuse.estimators.base import Model
 from heterofuse.results.evidence import members_of
 
 LEADING = 4  # components that get plots of their own
 DPI = 144
+CLOSE = 0.8  # the correlation of a component's draws with the fit, below which the report names it
 
 
 def write_report(
@@ -99,7 +100,9 @@ def _listed(model: Model) -> dict[str, list[str]]:
 
 def _sampling(model: Model, posterior: Any) -> dict[str, Any]:
     """The facts of the run, and the intervals of the variance that the leading components explain."""
-    draws, spans = groups_of(posterior)["posterior"], None
+    groups, spans = read_result(posterior), None
+    draws, predicted = groups["posterior"], groups.get("predictions", ())
+    imputed = [name for name, key in safe_names(model.loadings_).items() if f"missing_{key}" in predicted]
     if model.n_components_:
         table = intervals(posterior, "variance_explained").query("upper > 0")
         table["span"] = [f"{low:.1%} to {high:.1%}" for low, high in zip(table["lower"], table["upper"], strict=True)]
@@ -108,7 +111,11 @@ def _sampling(model: Model, posterior: Any) -> dict[str, Any]:
             .reindex(model.scores_.columns[:10])
             .fillna("·")
         )
-    return {**draws.sizes, **draws.attrs, "spans": spans}
+    checks = groups.get("predictive_checks", dict[str, Any]())
+    agreement = checks["agreement"].to_series() if "agreement" in checks else pd.Series(dtype=float)
+    moved = [f"{name} ({value:.2f})" for name, value in agreement[agreement < CLOSE].items()]
+    facts = {"spans": spans, "imputed": imputed, "checked": "residuals" in checks, "moved": moved}
+    return {**draws.sizes, **draws.attrs, **facts}
 
 
 def _components(model: Model, leading: list[str], labels: pd.DataFrame | None, color: str | None) -> dict[str, Any]:

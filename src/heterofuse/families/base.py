@@ -76,6 +76,10 @@ class Family(ABC):
     def distribution(self, theta: Tensor) -> tuple[Any, dict[str, Tensor]]:
         """The PyMC distribution class, and its parameters."""
 
+    def distribution_given(self, theta: Tensor, dispersion: Tensor) -> tuple[Any, dict[str, Tensor]]:
+        """:meth:`distribution` at other dispersions. A family with one for each feature needs it, to sample them."""
+        raise NotImplementedError(f"The dispersions of the {self.name} family cannot be sampled: give them to the fit.")
+
     @property
     def curvature_bound(self) -> float:
         """An upper bound on :meth:`curvature`; infinite if there is none."""

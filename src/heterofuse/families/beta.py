@@ -122,10 +122,12 @@ class Beta(Family):
         return np.clip(rng.beta(*self._shapes(np.asarray(theta))), 1e-300, np.nextafter(1, 0))
 
     def distribution(self, theta: Tensor) -> tuple[Any, dict[str, Tensor]]:
+        return self.distribution_given(theta, 1 / self._precision)
+
+    def distribution_given(self, theta: Tensor, dispersion: Tensor) -> tuple[Any, dict[str, Tensor]]:
         import pymc as pm
 
-        precision, sigmoid = self._precision, pm.math.sigmoid
-        return pm.Beta, {"alpha": precision * sigmoid(theta), "beta": precision * sigmoid(-theta)}
+        return pm.Beta, {"alpha": pm.math.sigmoid(theta) / dispersion, "beta": pm.math.sigmoid(-theta) / dispersion}
 
 
 def _trigamma(x: Array) -> Array:

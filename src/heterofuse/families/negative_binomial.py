@@ -89,9 +89,12 @@ class NegativeBinomial(Poisson):
         return rng.poisson(np.minimum(rng.gamma(shape, self.mean(theta) / shape), 1e18))
 
     def distribution(self, theta: Tensor) -> tuple[Any, dict[str, Tensor]]:
+        return self.distribution_given(theta, 1 / self._shape())
+
+    def distribution_given(self, theta: Tensor, dispersion: Tensor) -> tuple[Any, dict[str, Tensor]]:
         import pymc as pm
 
-        return pm.NegativeBinomial, {"mu": pm.math.exp(theta), "alpha": self._shape()}
+        return pm.NegativeBinomial, {"mu": pm.math.exp(theta), "alpha": 1 / dispersion}
 
     def scoring_family(self) -> Family:
         # The Poisson deviance is about the mean alone; a large dispersion would forgive wild predictions.

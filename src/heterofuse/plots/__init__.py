@@ -3,14 +3,18 @@
 from heterofuse.plots.components import associations, loadings, scores
 from heterofuse.plots.fit_checks import convergence, missing, selection, thresholding
 from heterofuse.plots.overview import block_sharing, comparison, variance_explained
+from heterofuse.plots.uncertainty import explained_intervals, imputed_intervals, predictive_check
 
 __all__ = [
     "associations",
     "block_sharing",
     "comparison",
     "convergence",
+    "explained_intervals",
+    "imputed_intervals",
     "loadings",
     "missing",
+    "predictive_check",
     "scores",
     "selection",
     "thresholding",

@@ -14,7 +14,7 @@ from matplotlib.lines import Line2D
 from heterofuse._utils.aliases import Array
 from heterofuse._utils.paths import safe_names
 from heterofuse.analysis.associations import aligned_metadata, is_continuous
-from heterofuse.bayes.compat import groups_of
+from heterofuse.bayes.compat import read_result
 from heterofuse.plots.style import COLOURS, GREY, axes, block_look, legend, look, note, room_for, text
 from heterofuse.results.evidence import members_of
 
@@ -64,7 +64,7 @@ def scores(
     )
     points, draws = model.scores_[pair].to_numpy(), None
     if posterior is not None:
-        draws = groups_of(posterior)["posterior"]["scores"].sel(component=pair).to_numpy().reshape(-1, *points.shape)
+        draws = read_result(posterior)["posterior"]["scores"].sel(component=pair).to_numpy().reshape(-1, *points.shape)
         points = draws.mean(axis=0)
     if len(pair) == 1:
         points = np.column_stack([points, np.arange(len(points))])
@@ -183,7 +183,7 @@ def loadings(
     largest = largest[np.argsort(values.to_numpy()[largest])]
     shown, heights, draws = values.iloc[largest], np.arange(len(largest)), None
     if posterior is not None:
-        variable = groups_of(posterior)["posterior"][f"loadings_{safe_names(model.loadings_)[block]}"]
+        variable = read_result(posterior)["posterior"][f"loadings_{safe_names(model.loadings_)[block]}"]
         draws = variable.sel(component=name).to_numpy()[:, :, largest]
         shown = pd.Series(draws.mean(axis=(0, 1)), shown.index)
     ax = axes(ax, 3.4 + room_for(shown.index), 0.9 + 0.21 * len(shown))

@@ -133,6 +133,15 @@ def _choose_families(
     return [family.for_features(alignment.columns[name]) for name, family in families.items()]
 
 
+def blocks_of_known_dispersion(fitted: dict[str, Family], families: Any, dispersion: Any) -> set[str]:
+    """The blocks of a fit, with these families, to which the settings ``families`` and ``dispersion`` gave one."""
+    given = dict(zip(fitted, per_block("families", families, list(fitted)), strict=True))
+    known = {name for name, family in given.items() if getattr(family, "dispersion", None) is not None}
+    if any(family.dispersion_scope for family in fitted.values()):
+        known |= set(_given_dispersions(fitted, fitted, dispersion))
+    return known
+
+
 def _given_dispersions(families: dict[str, Family], named: Collection[str], setting: Any) -> dict[str, float]:
     """The blocks that ``dispersion`` gives a value to. One number is for the Gaussian blocks, if there are any."""
     # Counts that were detected are negative binomial as soon as they have a dispersion.

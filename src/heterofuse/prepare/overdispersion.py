@@ -22,8 +22,13 @@ def with_estimated_dispersions(problem: Problem, point: Factors, own: float, *, 
     is how many of the components' scores were fitted to this block rather than to others.
     """
     (counts,), (n_samples,), (family,) = problem.counts, problem.n_observed_samples, problem.families
-    means = problem.sums(point, lambda f, x, theta: [x])[0][0] / counts
-    fitted = np.minimum(problem.basis.shape[1] + point.alive.sum() + own * n_samples / len(counts), 0.7 * counts)
+    totals, non_zero = problem.sums(point, lambda f, x, theta: [x, x != 0])[0]
+    # Zeros hardly resist a larger dispersion, so an allowance beyond the other cells would drive it to its limit.
+    most = 0.7 * (non_zero if family.discrete else counts)
+    means, fitted = (
+        totals / counts,
+        np.minimum(problem.basis.shape[1] + point.alive.sum() + own * n_samples / len(counts), most),
+    )
 
     def losses(families: list[Family]) -> Array:
         """Of each feature under each family, with Cox and Reid's allowance for the parameters already fitted."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -31,6 +32,13 @@ def explained(problem: Problem, point: Factors, scale: Array, null: float | None
         total = float(1 - problem.deviances(active)[0] / (null or null_deviance(problem)))
         shares[terms] = max(total, 0) * _deviance_shares(problem, active, left, right)
     return shares, total
+
+
+def component_shares(problem: Problem, scale: Array) -> Callable[[Factors], Array]:
+    """From a point to the components' part of :func:`explained`, for use on many points of a one-block problem."""
+    n_effects = problem.basis.shape[1] - 1
+    null = None if problem.families[0].quadratic else null_deviance(problem)
+    return lambda point: explained(problem, point, scale, null)[0][n_effects:]
 
 
 def null_deviance(problem: Problem) -> float:

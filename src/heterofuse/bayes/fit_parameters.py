@@ -1,44 +1,32 @@
-"""The free parameters of the posterior: their modes, priors and prior draws."""
+"""The free parameters of the posterior whose mode is the fit: their priors and prior draws."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from scipy.stats import wishart
 
 from heterofuse._utils.aliases import Array, Tensor
-from heterofuse.bayes.target import Part, Target
+from heterofuse.bayes.lacking import walls_of
+from heterofuse.bayes.proper_prior import RAW_SCORES
+from heterofuse.bayes.target import Draw, Part, Target
+from heterofuse.bayes.variables import OFF_ZERO, Parameter, Parameters, normal_parameter, unpack
 from heterofuse.penalties import Penalty
 from heterofuse.penalties.normalisation import LoadingDensity
 from heterofuse.solver.curvature import score_curvatures
+from heterofuse.solver.problem import Factors
 
-RAW_SCORES = "raw_scores"
 COUPLED = "the default prior ties the blocks' loadings together; fit with a given lam for one that can be drawn from"
-OFF_ZERO = 1e-12  # where a freed loading starts, since some penalties have no gradient at zero
 
 
-@dataclass(frozen=True)
-class Parameter:
-    """``coords`` names its axes. ``draw`` takes a generator, or is the reason why the prior has no draws."""
-
-    name: str
-    coords: dict[str, Any]
-    mode: Array
-    logp: Callable[[Tensor], Tensor]
-    draw: Callable[[np.random.Generator], Array] | str
-
-
-class Parameters:
-    """Every parameter of a target, and each block's share of them."""
+class FitParameters(Parameters):
+    """The scores are orthonormal, and the prior is the fit's penalty."""
 
     def __init__(self, target: Target) -> None:
-        self.target, self.n_terms = target, target.problem.basis.shape[1]
-        self.unmix = np.linalg.inv(target.fit.design.factored[1]).T
+        super().__init__(target)
         point = target.point.astype(target.problem.data.dtype)
         self.all = [self._scores(score_curvatures(target.problem, point))] if point.rank else []
         self.loading_names: dict[int, str] = {}
@@ -49,16 +37,13 @@ class Parameters:
         for part in target.parts():
             self.all += self._of_block(part)
 
-    def _features(self, part: Part) -> dict[str, object]:
-        return {f"fitted_feature_{part.key}": self.target.fit.alignment.blocks[part.name].features[part.columns]}
-
     def _scores(self, curvature: Array) -> Parameter:
         """Z, of which the scores are the orthonormalised version.
 
         Its prior depends only on ZᵀZ and on Z's part along the design, so the scores are uniform on their
         constraint set. It is a Wishart with its mode at ZᵀZ = nI, about as tight as the likelihood.
         """
-        fit, basis = self.target.fit, self.target.problem.basis
+        basis = self.target.problem.basis
         n, rank = curvature.shape
         tightness = float(np.exp(np.log1p(curvature / n).mean()))
 
@@ -72,11 +57,7 @@ class Parameters:
             gram = np.atleast_2d(wishart.rvs(n * (1 + tightness) - self.n_terms, np.eye(rank), random_state=rng))
             return (orthonormalise(normal, basis) @ np.linalg.cholesky(gram).T + along) / np.sqrt(tightness)
 
-        coords: dict[str, object] = {
-            "fitted_sample": fit.alignment.samples[fit.alignment.order],
-            "component": fit.components,
-        }
-        return Parameter(RAW_SCORES, coords, np.sqrt(n) * self.target.point.scores, logp, draw)
+        return Parameter(RAW_SCORES, self.score_coords(), np.sqrt(n) * self.target.point.scores, logp, draw)
 
     def _loadings(self, run: slice, function: Penalty, strength: float) -> Parameter:
         """A matrix over the active components or, if some of its entries are zero, the vector of the others."""
@@ -94,7 +75,7 @@ class Parameters:
             return matrix if free.all() else matrix[free]
 
         mode = target.point.loadings[run][:, active]
-        coords = self._features(parts[0]) if suffix else {"fitted_feature": np.arange(len(free))}
+        coords = self.feature_coords(parts[0]) if suffix else {"fitted_feature": np.arange(len(free))}
         coords[f"active_component{suffix}"] = target.fit.components[active]
         return Parameter(
             f"free_loadings{suffix}",
@@ -107,26 +88,51 @@ class Parameters:
     def _of_block(self, part: Part) -> list[Parameter]:
         target = self.target
         effects = target.point.effects[part.run] @ self.unmix
-        features = self._features(part)
-        offsets = partial(Parameter, f"free_offsets_{part.key}", features, effects[:, 0])
+        features = self.feature_coords(part)
+        offsets = f"free_offsets_{part.key}", features, effects[:, 0]
         if target.offset_sd is None:
-            found = [offsets(_flat, "their prior is flat, which is improper; pass offset_sd for a proper one")]
-        else:
-            sds = target.offset_sds(part)
-            constant = np.log(2 * np.pi * sds**2).sum() / 2
             found = [
-                offsets(lambda values: -pt.sum((values / sds) ** 2) / 2 - constant, lambda rng: rng.normal(0, sds))
+                Parameter(*offsets, _flat, "their prior is flat, which is improper; pass offset_sd for a proper one")
             ]
+        else:
+            found = [normal_parameter(*offsets, 0.0, target.offset_sds(part))]
         if self.n_terms > 1:
             coords = features | {"covariate": target.fit.design.columns}
             why = "the effects of covariates have a flat prior, which is improper"
             found.append(Parameter(f"free_effects_{part.key}", coords, effects[:, 1:], _flat, why))
-        if target.sample_dispersion and part.fitted.family.rescalable:
+        if target.samples_dispersion(part):
             why = "its log-uniform prior is improper; leave sample_dispersion off"
             found.append(Parameter(f"log_noise_{part.key}", {}, np.zeros(()), _flat, why))
         return found
 
-    def squares(self, values: Mapping[str, Tensor]) -> Tensor:
+    def declare(self) -> dict[str, Tensor]:
+        values, target = {parameter.name: parameter.declare() for parameter in self.all}, self.target
+        if target.prior.coupled and target.point.rank:
+            pm.Potential("component_prior", -target.prior.coupling(self._squares(values), pt))
+        for wall in walls_of(target):
+            pm.Potential(f"lacking_{wall.key}", -wall.value(self.scores(values)[wall.lacking][:, wall.active], pt))
+        return values
+
+    def scores(self, values: Mapping[str, Tensor]) -> Tensor:
+        centred, root = gram_root(values[RAW_SCORES], self.target.problem.basis)
+        return pt.dot(centred, pt.linalg.solve_triangular(root, np.eye(self.target.point.rank), lower=True).T)
+
+    def log_noise(self, values: Mapping[str, Tensor], part: Part) -> Tensor:
+        return values.get(f"log_noise_{part.key}")
+
+    def draw_of(self, point: Mapping[str, Array]) -> Draw:
+        target, keys = self.target, [part.key for part in self.target.parts()]
+        kinds = ["offsets", "effects"][: self.n_terms]
+        effects = np.vstack([np.column_stack([point[f"free_{kind}_{key}"] for kind in kinds]) for key in keys])
+        loadings = np.zeros(target.free.shape)
+        for index, name in self.loading_names.items():
+            run = target.prior.runs[index]
+            loadings[run][target.free[run]] = point[name].ravel()
+        scores = orthonormalise(point[RAW_SCORES], target.problem.basis) if target.point.rank else target.point.scores
+        noise = [np.exp(point.get(f"log_noise_{key}", 0.0)) for key in keys]
+        return Draw(Factors(effects @ target.fit.design.factored[1].T, scores, loadings), noise)
+
+    def _squares(self, values: Mapping[str, Tensor]) -> Tensor:
         """Runs × components: the squared norms of the loadings."""
         target, rows = self.target, []
         for index, run in enumerate(target.prior.runs):
@@ -138,7 +144,6 @@ class Parameters:
         return pt.stack(rows)
 
     def block_tensors(self, values: Mapping[str, Tensor], part: Part) -> tuple[Tensor, Tensor, Array]:
-        """A block's effects (offsets first), its loadings on its active components, and which those are."""
         effects = values[f"free_offsets_{part.key}"][:, None]
         if self.n_terms > 1:
             effects = pt.concatenate([effects, values[f"free_effects_{part.key}"]], axis=1)
@@ -154,15 +159,6 @@ class Parameters:
 
 def _flat(values: Tensor) -> Tensor:
     return pt.sum(0.0 * values)
-
-
-def unpack(values: Tensor, free: Array) -> Tensor:
-    """The matrix that has these values where ``free``, and zeros elsewhere."""
-    return (
-        values
-        if free.all()
-        else pt.set_subtensor(pt.zeros(free.size)[np.flatnonzero(free)], values).reshape(free.shape)
-    )
 
 
 def gram_root(raw: Tensor, basis: Array) -> tuple[Tensor, Tensor]:

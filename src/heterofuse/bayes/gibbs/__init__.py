@@ -1,0 +1,1 @@
+"""The step method that draws from the default posterior."""

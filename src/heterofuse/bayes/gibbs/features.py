@@ -1,0 +1,299 @@
+"""A block's data, and the updates of its features' effects, loadings and dispersions given the scores."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+
+from heterofuse._utils.aliases import Array
+from heterofuse.bayes.gibbs.rows import NOISE, REACH, Langevin, RandomWalk
+from heterofuse.bayes.proper_prior import LEVEL_SD, SPREAD_SCALE, SPREAD_SHAPE, FeaturePrior
+from heterofuse.families import Family
+from heterofuse.solver.hessians import weighted_grams
+
+MOST_MISSING = 0.6  # of a row or a column. Filled-in cells hold their row back, by about 1 / (1 − this).
+
+
+class Features(ABC):
+    """``right`` is [E, B], and ``columns`` are those of [D, Z] that it multiplies. ``rows`` are the samples with data.
+
+    Given ``ridge``, the precision of each column of B, the GDP prior is normal.
+    """
+
+    def __init__(self, prior: FeaturePrior, values: Array) -> None:
+        self.prior, self.n_terms = prior, prior.effects.shape[1]
+        self.rows = np.flatnonzero(~np.isnan(values).all(axis=1))
+        self.columns = np.concatenate([np.arange(self.n_terms), self.n_terms + prior.active])
+        self.seen, self.x = ~np.isnan(values[self.rows]), values[self.rows]
+        self.counts, self.dtype = self.seen.sum(axis=0), values.dtype
+        self.right, self.ridge = np.hstack([prior.effects, prior.loadings]), np.ones(len(prior.active))
+        self.log_dispersions, self.level, self.spread = prior.log_dispersions, 0.0, 1.0
+        self.information = np.zeros(len(prior.active))
+        self.walk = RandomWalk(2.4 * np.sqrt(2 / self.counts))
+
+    @property
+    def loadings(self) -> Array:
+        return self.right[:, self.n_terms :]
+
+    def left(self, whole: Array) -> Array:
+        """The block's part of [D, Z]."""
+        return whole[self.rows].take(self.columns, axis=1).astype(self.dtype)
+
+    def draw_ridge(self, rng: np.random.Generator) -> None:
+        """The group GDP is a gamma mixture of group lassos, each of which is a mixture of normals."""
+        lengths = np.maximum(np.linalg.norm(self.loadings, axis=0), 1e-6 * self.prior.gammas)
+        rates = rng.gamma(self.prior.strengths) / (lengths + self.prior.gammas)
+        self.ridge = rng.wald(rates / lengths, rates**2)
+
+    def draw_dispersions(self, rng: np.random.Generator, rate: float) -> None:
+        """Each feature's, and then their mean and variance."""
+        if (logs := self.log_dispersions) is None or self.prior.log_dispersions is None:
+            return
+
+        def rise(move: Array) -> Array:
+            return -self._dispersion_cost(move) - move * (logs - self.level + move / 2) / self.spread
+
+        move, accepted = self.walk.update(rise, rng, rate)
+        self._dispersions_moved(logs := logs + move, accepted)
+        precision = len(logs) / self.spread + LEVEL_SD**-2
+        mean = (logs.sum() / self.spread + self.prior.log_dispersions.mean() / LEVEL_SD**2) / precision
+        self.level = rng.normal(mean, precision**-0.5)
+        self.spread = (SPREAD_SCALE + np.sum((logs - self.level) ** 2) / 2) / rng.gamma(SPREAD_SHAPE + len(logs) / 2)
+
+    def log_density(self) -> float:
+        """The block's terms of the model's log-density, less constants. The spread is on the log scale, as in PyMC."""
+        prior, logs = self.prior, self.log_dispersions
+        cost = self._loss() + np.sum((self.right[:, : self.n_terms] / prior.effect_sds) ** 2) / 2
+        cost += prior.strengths @ np.log1p(np.linalg.norm(self.loadings, axis=0) / prior.gammas)
+        if logs is not None and prior.log_dispersions is not None:
+            cost += (np.sum((logs - self.level) ** 2) / 2 + SPREAD_SCALE) / self.spread
+            cost += (len(logs) / 2 + SPREAD_SHAPE) * np.log(self.spread)
+            cost += ((self.level - prior.log_dispersions.mean()) / LEVEL_SD) ** 2 / 2
+        return -float(cost)
+
+    @abstractmethod
+    def begin(self, whole: Array, rng: np.random.Generator, memory: float) -> None:
+        """Work out what follows from parameters that were set from outside. Tuning keeps ``memory`` of its past."""
+
+    @abstractmethod
+    def update(self, whole: Array, rng: np.random.Generator, rate: float, dispersions: bool) -> None:
+        """Move the features' parameters."""
+
+    @abstractmethod
+    def when_mixed(self, whole: Array) -> Callable[[Array, Array], tuple[float, Array]]:
+        """From other active scores, and a matrix that multiplies B, to the loss and its gradient in those scores."""
+
+    def mixed(self, turn: Array) -> None:
+        """Accept the last trial of :meth:`when_mixed`."""
+        self.loadings[:] = (self.loadings @ turn) * self.prior.free
+
+    @abstractmethod
+    def _loss(self) -> float:
+        """Minus the log-likelihood, less a constant."""
+
+    @abstractmethod
+    def _dispersion_cost(self, move: Array) -> Array:
+        """The rise in each feature's loss if its log dispersion moves."""
+
+    def _dispersions_moved(self, logs: Array, accepted: Array) -> None:
+        self.log_dispersions = logs
+
+
+class NormalFeatures(Features):
+    """Gaussian features with few gaps. Once those are filled in, one factorisation serves every feature."""
+
+    @staticmethod
+    def suits(prior: FeaturePrior, values: Array) -> bool:
+        gaps = np.isnan(values)
+        gaps = gaps[~gaps.all(axis=1)]
+        few = max(gaps.mean(axis=0).max(), gaps.mean(axis=1).max()) <= MOST_MISSING
+        return bool(prior.family.quadratic and few and prior.free.all() and not np.ptp(prior.effect_sds, axis=0).any())
+
+    def __init__(self, prior: FeaturePrior, values: Array) -> None:
+        super().__init__(prior, values)
+        self.x = np.ascontiguousarray(self.x)
+        self.gaps = np.flatnonzero(~self.seen)
+        self.gap_features, self.squares = self.gaps % self.x.shape[1], np.zeros(self.x.shape[1])
+
+    @property
+    def precisions(self) -> Array:
+        if self.log_dispersions is None:
+            return np.full(self.x.shape[1], 1 / self.prior.family.dispersion)
+        return np.exp(-self.log_dispersions)
+
+    def begin(self, whole: Array, rng: np.random.Generator, memory: float) -> None:
+        self._fill(self._residuals(self.left(whole)), rng.standard_normal(len(self.gaps), self.dtype))
+        if memory < 1:
+            self.information += (1 - memory) * (len(self.rows) * self.precisions @ self.loadings**2 - self.information)
+
+    def _residuals(self, left: Array) -> Array:
+        """Θ in the gaps. It also keeps each feature's sum of squares over its observed cells."""
+        residuals = left @ self.right.astype(self.dtype).T
+        theta = residuals.ravel()[self.gaps]
+        residuals -= self.x
+        residuals.ravel()[self.gaps] = 0
+        self.squares = np.einsum("ij,ij->j", residuals, residuals).astype(float)
+        return theta
+
+    def _fill(self, theta: Array, errors: Array) -> None:
+        self.x.ravel()[self.gaps] = theta + errors * (self.precisions**-0.5).astype(self.dtype)[self.gap_features]
+
+    def update(self, whole: Array, rng: np.random.Generator, rate: float, dispersions: bool) -> None:
+        left, precisions = self.left(whole), self.precisions.astype(self.dtype)[:, None]
+        sds = np.concatenate([self.prior.effect_sds[0], self.ridge**-0.5])
+        values, vectors = np.linalg.eigh((left.T.astype(float) @ left) * np.outer(sds, sds))
+        axes = (sds[:, None] * vectors).astype(self.dtype)
+        variances = 1 / (precisions * np.maximum(values, 0).astype(self.dtype) + 1)
+        step = self.x.T @ (left @ axes)
+        step *= REACH * precisions * variances
+        step += NOISE * np.sqrt(variances) * rng.standard_normal(step.shape, self.dtype)
+        self.right *= 1 - REACH
+        self.right += step @ axes.T
+        if dispersions or len(self.gaps):
+            theta = self._residuals(left)
+            errors = (self.x.ravel()[self.gaps] - theta) * np.sqrt(precisions[:, 0])[self.gap_features]
+            if dispersions:
+                self.draw_dispersions(rng, rate)
+            self._fill(theta, (1 - REACH) * errors + NOISE * rng.standard_normal(len(errors), self.dtype))
+
+    def pull(self, whole: Array) -> tuple[Array, Array]:
+        """The log-likelihood of a sample's active scores z is h·z − zᵀPz/2. This is each h, and P."""
+        weighted = self.loadings * self.precisions[:, None]
+        products = self.right.T @ weighted
+        linear = self.x @ weighted.astype(self.dtype) - whole[self.rows, : self.n_terms] @ products[: self.n_terms]
+        return linear, products[self.n_terms :]
+
+    def when_mixed(self, whole: Array) -> Callable[[Array, Array], tuple[float, Array]]:
+        linear, precision = self.pull(whole)
+
+        def evaluate(scores: Array, turn: Array) -> tuple[float, Array]:
+            unmixed = scores @ turn.T
+            slopes = unmixed @ precision - linear
+            return np.vdot(unmixed, slopes - linear) / 2, slopes @ turn
+
+        return evaluate
+
+    def _loss(self) -> float:
+        return float(self.squares @ self.precisions - self.counts @ np.log(self.precisions)) / 2
+
+    def _dispersion_cost(self, move: Array) -> Array:
+        return (self.squares * self.precisions * np.expm1(-move) + self.counts * move) / 2
+
+
+class AnyFeatures(Features):
+    """Features of any family, with any gaps and zeros.
+
+    ``losses`` and ``slopes`` are each cell's at the present Θ. ``curvatures`` are each cell's mean over the tuning, so
+    a proposal's precision does not depend on the row that it moves.
+    """
+
+    def __init__(self, prior: FeaturePrior, values: Array, log_sizes: Array) -> None:
+        super().__init__(prior, values)
+        self.x = np.where(self.seen, self.x, np.nanmax(self.x, axis=0))
+        self.weights = None if self.seen.all() else self.seen.astype(self.dtype)
+        self.log_sizes = log_sizes[self.rows, None].astype(self.dtype) if log_sizes.any() else None
+        self.free = np.hstack([np.ones(prior.effects.shape, bool), prior.free])
+        self.curvatures, self.mover = np.zeros_like(self.x), Langevin(len(self.free))
+
+    def theta(self, left: Array, right: Array) -> Array:
+        theta = left @ right.astype(self.dtype).T
+        if self.log_sizes is not None:
+            theta += self.log_sizes
+        return theta
+
+    def cells(self, theta: Array, logs: Array | None) -> tuple[Array, Array]:
+        """Each cell's loss, and its slope in Θ."""
+        family = self.prior.family
+        if logs is not None and family.quadratic:
+            precisions = np.exp(-logs).astype(self.dtype)
+            losses, slopes = (each * precisions for each in family.with_dispersion(1).loss_and_gradient(self.x, theta))
+        else:
+            losses, slopes = self._family(logs).loss_and_gradient(self.x, theta)
+        if self.weights is not None:
+            losses *= self.weights
+            slopes *= self.weights
+        return losses, slopes
+
+    def _family(self, logs: Array | None) -> Family:
+        return self.prior.family if logs is None else self.prior.family.with_dispersion(np.exp(logs))
+
+    def _constants(self, logs: Array | None) -> Array:
+        if logs is None:
+            return np.zeros(len(self.counts))
+        if self.prior.family.quadratic:
+            return self.counts * logs / 2
+        return np.sum(self._family(logs).constant(self.x) * self.seen, axis=0, dtype=float)
+
+    def begin(self, whole: Array, rng: np.random.Generator, memory: float) -> None:
+        theta, logs = self.theta(self.left(whole), self.right), self.log_dispersions
+        self.losses, self.slopes = self.cells(theta, logs)
+        self.constants = self._constants(logs)
+        if memory < 1:
+            quadratic = logs is not None and self.prior.family.quadratic
+            now = np.exp(-logs) if logs is not None and quadratic else self._family(logs).curvature(self.x, theta)
+            self.curvatures += (1 - memory) * (now * self.seen - self.curvatures)
+            self.information += (1 - memory) * (self.curvatures.sum(axis=0) @ self.loadings**2 - self.information)
+
+    def when_mixed(self, whole: Array) -> Callable[[Array, Array], tuple[float, Array]]:
+        left, loadings, self.trial = self.left(whole), self.loadings.astype(self.dtype), (self.losses, self.slopes)
+
+        def evaluate(scores: Array, turn: Array) -> tuple[float, Array]:
+            unmixed = (scores @ turn.T).astype(self.dtype)
+            # A block that makes up for all the mixing is not worked out again.
+            if not np.allclose(unmixed, left[:, self.n_terms :], 1e-6, 1e-6):
+                left[:, self.n_terms :] = unmixed
+                self.trial = self.cells(self.theta(left, self.right), self.log_dispersions)
+            return (self.trial[0] - self.losses).sum(axis=1).sum(dtype=float), self.trial[1] @ loadings @ turn
+
+        return evaluate
+
+    def mixed(self, turn: Array) -> None:
+        super().mixed(turn)
+        self.losses, self.slopes = self.trial
+
+    def keep(self, cells: tuple[Array, Array], accepted: Array, axis: int) -> None:
+        """Take the cells of a proposal in the rows (axis 0) or the columns (axis 1) that were accepted."""
+        rejected = np.flatnonzero(~accepted) if axis == 0 else np.s_[:, np.flatnonzero(~accepted)]
+        for new, old in zip(cells, (self.losses, self.slopes), strict=True):
+            new[rejected] = old[rejected]
+        self.losses, self.slopes = cells
+
+    def update(self, whole: Array, rng: np.random.Generator, rate: float, dispersions: bool) -> None:
+        left, diagonal = self.left(whole), np.arange(len(self.columns))
+        ridge = np.hstack([self.prior.effect_sds**-2.0, np.broadcast_to(self.ridge, self.prior.free.shape)])
+        precision = weighted_grams(self.curvatures.T, left)
+        if not self.free.all():
+            precision *= self.free[:, :, None] & self.free[:, None, :]
+        # The margin is for the rounding of the products.
+        precision[:, diagonal, diagonal] = precision[:, diagonal, diagonal] * (1 + 1e-5) + ridge
+        proposed = []
+
+        def gradient(slopes: Array, right: Array) -> Array:
+            return -(slopes.T @ left + ridge * right) * self.free
+
+        def evaluate(move: Array) -> tuple[Array, Array]:
+            proposed.append(self.cells(self.theta(left, self.right + move), self.log_dispersions))
+            losses, slopes = proposed[0]
+            rise = (self.losses - losses).sum(axis=0) - np.vecdot(ridge * move, self.right + move / 2)
+            return rise, gradient(slopes, self.right + move)
+
+        move, accepted = self.mover.update(gradient(self.slopes, self.right), precision, evaluate, rng, rate, self.free)
+        self.right += move
+        self.keep(proposed[0], accepted, 1)
+        if dispersions and self.log_dispersions is not None:
+            self.present = self.theta(left, self.right)
+            self.draw_dispersions(rng, rate)
+
+    def _loss(self) -> float:
+        return float(self.losses.sum(dtype=float) + self.constants.sum())
+
+    def _dispersion_cost(self, move: Array) -> Array:
+        logs = self.log_dispersions + move
+        self.proposed = self.cells(self.present, logs), self._constants(logs)
+        return (self.proposed[0][0] - self.losses).sum(axis=0) + self.proposed[1] - self.constants
+
+    def _dispersions_moved(self, logs: Array, accepted: Array) -> None:
+        self.keep(self.proposed[0], accepted, 1)
+        self.log_dispersions, self.constants = logs, np.where(accepted, self.proposed[1], self.constants)

@@ -1,0 +1,106 @@
+"""The numbers of the default posterior's prior. No PyMC is needed here.
+
+Θ = [D, Z]·[E, B]ᵀ in the solver's units, where the design D and the scores Z have a mean square of 1. Z is normal, as
+:class:`ScorePrior` says, and E is normal and wide.
+A block's J free loadings on a component are group GDP with strength J + 1, the least
+whole number at which that is proper. The log dispersions of a block's features are normal, with a mean and a variance
+that have priors too.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from heterofuse._utils.aliases import Array
+from heterofuse.bayes.target import Part, Target
+from heterofuse.families import Family
+
+RAW_SCORES = "raw_scores"
+DESCRIPTION = "a group GDP of strength J + 1 on J loadings, with normal scores"
+OFFSET_SD, EFFECT_SD = 10.0, 2.5  # on the link scale; in a Gaussian block, in standard deviations of the features
+LEVEL_SD = 2.0  # of the mean log dispersion, about the fit's
+SPREAD_SHAPE, SPREAD_SCALE = 2.0, 0.25  # of the inverse gamma prior on the variance of the log dispersions
+
+
+@dataclass(frozen=True)
+class ScorePrior:
+    """The mean and the precision of each entry of Z."""
+
+    means: Array
+    precisions: Array
+
+    @classmethod
+    def of(cls, target: Target) -> ScorePrior:
+        """Standard normal, with the fit's score as one more measurement of precision ``target.anchor``.
+
+        A sample that lacks one of a component's blocks has no such measurement: the fit's score is partly a guess.
+        """
+        structure = np.array([target.point.loadings[part.run].any(axis=0) for part in target.parts()])
+        weights = target.anchor * ~((target.problem.cells_by_sample == 0) @ structure)
+        return cls(np.sqrt(len(weights)) * target.point.scores * weights / (1 + weights), 1 + weights)
+
+
+@dataclass(frozen=True)
+class FeaturePrior:
+    """One block's prior, and its parameters at the fit.
+
+    ``free`` (features × ``active`` components) says which loadings are not zero. ``gammas`` has the γ of each active
+    component, and ``effect_sds`` is features × terms. ``log_dispersions`` is None where those are not sampled.
+    """
+
+    part: Part
+    family: Family
+    active: Array
+    free: Array
+    gammas: Array
+    effect_sds: Array
+    effects: Array
+    loadings: Array
+    log_dispersions: Array | None
+
+    @property
+    def counts(self) -> Array:
+        """J, for each active component."""
+        return np.asarray(self.free.sum(axis=0))
+
+    @property
+    def strengths(self) -> Array:
+        return self.counts + 1.0
+
+    def packed(self, loadings: Array) -> Array:
+        """As PyMC holds them: the matrix or, if some of its entries are zero, the vector of the others."""
+        return loadings if self.free.all() else loadings[self.free]
+
+    def unpacked(self, values: Array) -> Array:
+        loadings = np.zeros(self.free.shape)
+        loadings[self.free] = values.ravel()
+        return loadings
+
+    def variable(self, kind: str) -> str:
+        """The name of one of the block's variables in PyMC."""
+        return f"{kind}_{self.part.key}"
+
+
+def feature_priors(target: Target) -> list[FeaturePrior]:
+    """For each block, in the solver's order."""
+    return [_feature_prior(target, part) for part in target.parts()]
+
+
+def _feature_prior(target: Target, part: Part) -> FeaturePrior:
+    problem, point, active = target.problem.only(part.index_), target.point.block(part.run), target.active(part.run)
+    (family,), (n, n_terms), free = problem.families, problem.basis.shape, target.free[part.run][:, active]
+    curvature = problem.sums(point.astype(problem.data.dtype), lambda f, x, theta: [f.curvature(x, theta)])[0].sum()
+    # A typical length under the prior is γ·J. That is set to the length of a component that noise alone would give.
+    counts, n_present = free.sum(axis=0), problem.n_observed_samples[0]
+    gammas = (np.sqrt(n_present) + np.sqrt(counts)) / np.sqrt(curvature / len(free)) / counts
+    units = target.feature_sds(part)
+    sds = np.tile(units.max() * np.where(np.arange(n_terms), EFFECT_SD, OFFSET_SD), (len(free), 1))
+    if target.offset_sd is not None:
+        sds[:, 0] = target.offset_sd * units
+    logs = np.log(family.dispersion) + np.zeros(len(free)) if target.samples_dispersion(part) else None
+    effects, loadings = point.effects / np.sqrt(n), point.loadings[:, active] / np.sqrt(n)
+    # A freed group starts a little off the cusp at zero.
+    loadings = np.where(loadings.any(axis=0), loadings, 0.01 * gammas * np.sqrt(counts))
+    return FeaturePrior(part, family, active, free, gammas, sds, effects, loadings, logs)

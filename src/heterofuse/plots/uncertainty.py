@@ -1,0 +1,101 @@
+"""Plots of posterior draws: a check of the model, and intervals on variance explained and on missing values."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import PercentFormatter
+from scipy.special import ndtri
+
+from heterofuse._utils.checks import check_choice
+from heterofuse._utils.paths import safe_names
+from heterofuse.bayes.compat import read_result
+from heterofuse.bayes.intervals import intervals
+from heterofuse.plots.style import GREY, axes, block_look, legend, note, room_for, text
+
+TICKED_LEVELS = np.array([0.001, 0.01, 0.1, 0.5, 0.9, 0.99, 0.999])
+MOST_SAMPLES = 40
+
+
+def predictive_check(model: Any, posterior: Any, block: str, *, prob: float = 0.9, ax: Axes | None = None) -> Axes:
+    """The quantiles of a block's deviance residuals, beside those of new data drawn from the posterior.
+
+    A line that leaves the band at its ends means that the data have more extreme values than the family allows.
+    """
+    check_choice("block", block, list(model.loadings_))
+    groups = read_result(posterior)
+    if "predictive_checks" not in groups:
+        return note(axes(ax, 4, 1), "These draws have no predictive check: sample again.")
+    residuals = groups["predictive_checks"]["residuals"].sel(block=block)
+    places, ax = ndtri(residuals["level"].to_numpy()), axes(ax, 5.6, 3)
+    lower, upper = np.quantile(residuals.sel(source="replicated"), [(1 - prob) / 2, (1 + prob) / 2], axis=(0, 1))
+    band = ax.fill_between(places, lower, upper, color=GREY, linewidth=0)
+    observed = np.median(residuals.sel(source="observed"), axis=(0, 1))
+    (line,) = ax.plot(places, observed, ".-", color=block_look(model, block)[0], linewidth=1, markersize=4)
+    ax.set_xticks(ndtri(TICKED_LEVELS), [f"{100 * level:g}" for level in TICKED_LEVELS])
+    ax.set(xlabel="Percentile of the cells", ylabel="Deviance residual")
+    ax.set_title(f"{text(block)} ({model.families_[block].name.replace('_', ' ')})", loc="left")
+    legend(ax, [line, band], ["Data", f"New data, {prob:.0%}"])
+    return ax
+
+
+def explained_intervals(
+    model: Any, posterior: Any, *, top: int | None = 10, prob: float = 0.9, ax: Axes | None = None
+) -> Axes:
+    """The share of each block that each of the ``top`` components explains: the mean, and a credible interval."""
+    components, blocks = model.scores_.columns[:top], list(model.loadings_)
+    if not len(components):
+        return note(axes(ax, 4, 1), "No component was found.")
+    table = intervals(posterior, "variance_explained", prob)
+    table = table[(table["upper"] > 0) & table["component"].isin(components)]
+    ax, handles = axes(ax, 5.5 + room_for(blocks), 1 + len(components) * (0.16 + 0.07 * len(blocks))), []
+    for index, block in enumerate(blocks):
+        own, (colour, marker) = table[table["block"] == block], block_look(model, block)
+        heights = components.get_indexer(own["component"]) + 0.8 * ((index + 0.5) / len(blocks) - 0.5)
+        ax.hlines(heights, own["lower"], own["upper"], color=colour)
+        handles += ax.plot(own["mean"], heights, marker, color=colour, markersize=3.5)
+    for row in range(0, len(components), 2):
+        ax.axhspan(row - 0.5, row + 0.5, color="#F3F3F3", zorder=0, linewidth=0)
+    ax.set_yticks(range(len(components)), map(text, components))
+    ax.set(ylim=(len(components) - 0.5, -0.5), xlim=(0, None), xlabel=f"Explained, with {prob:.0%} intervals")
+    ax.xaxis.set_major_formatter(PercentFormatter(1))
+    legend(ax, handles, blocks)
+    return ax
+
+
+def imputed_intervals(
+    model: Any, posterior: Any, block: str, feature: Any = None, *, prob: float = 0.9, ax: Axes | None = None
+) -> Axes:
+    """One feature's missing values, each as its predictive mean and interval, over the range of its observed values.
+
+    It needs ``posterior_predictive`` in the call to ``sample``. By default the feature is the one with most missing
+    values. Of more than 40 samples, it shows 40 that span the predictions.
+    """
+    check_choice("block", block, list(model.loadings_))
+    groups, key = read_result(posterior), safe_names(model.loadings_)[block]
+    if "predictions" not in groups or f"missing_{key}" not in groups["predictions"]:
+        return note(axes(ax, 6, 1), "There are no draws of missing cells in this block.")
+    data, places = model.result_.alignment.blocks[block].to_frame(), groups["constant_data"]
+    stored = groups["posterior"].indexes[f"feature_{key}"]
+    columns = stored.get_indexer(places[f"feature_of_{key}"].to_numpy())
+    if feature is not None and feature not in data:
+        raise ValueError(f"Block {block!r} has no feature {feature!r}. Its first are {list(data.columns[:3])}.")
+    column = np.bincount(columns).argmax() if feature is None else data.columns.get_loc(feature)
+    cells = np.flatnonzero(columns == column)
+    if not len(cells):
+        return note(axes(ax, 6, 1), f"No value of {text(feature)} is missing.")
+    draws = groups["predictions"][f"missing_{key}"].to_numpy()[:, :, cells]
+    means = draws.mean(axis=(0, 1))
+    shown = np.argsort(means)[np.linspace(0, len(cells) - 1, min(len(cells), MOST_SAMPLES)).round().astype(int)]
+    samples, tails = places[f"sample_of_{key}"].to_numpy()[cells[shown]], [(1 - prob) / 2, (1 + prob) / 2]
+    ax, colour = axes(ax, 6.2 + room_for(samples), 1.5 + 0.15 * len(shown)), block_look(model, block)[0]
+    band = ax.axvspan(*data.iloc[:, column].quantile(tails), color="#E8E8E8", linewidth=0)
+    lines = ax.hlines(range(len(shown)), *np.quantile(draws[:, :, shown], tails, axis=(0, 1)), color=colour)
+    (points,) = ax.plot(means[shown], range(len(shown)), "o", color=colour, markersize=3.5)
+    ax.set_yticks(range(len(shown)), map(text, samples), fontsize=8)
+    ax.set(xlabel=text(data.columns[column]), ylim=(-0.7, len(shown) - 0.3))
+    ax.set_title(f"{text(block)}: {len(shown)} of {len(cells)} missing values", loc="left")
+    legend(ax, [points, lines, band], ["Predicted mean", f"{prob:.0%} interval", f"{prob:.0%} of observed values"])
+    return ax

@@ -1,0 +1,167 @@
+"""The default posterior's model, and its step method beside PyMC's density and plain NUTS."""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from scipy import special, stats
+
+import heterofuse as hf
+from helpers import FAMILY_EXAMPLES, ignore_data_warnings, ignore_fit_warnings, low_rank
+from heterofuse.bayes.gibbs.gibbs_step import FactorGibbs
+from heterofuse.bayes.gibbs.scales import StretchDensity
+from heterofuse.bayes.gibbs.symmetries import rescale
+from heterofuse.bayes.proper_prior import feature_priors
+
+pytestmark = [
+    ignore_fit_warnings,
+    ignore_data_warnings,
+    pytest.mark.filterwarnings("ignore::heterofuse.SamplingWarning"),
+]
+
+
+def two_blocks(family, n=40):
+    own = low_rank(family, shape=(n, 12), strength=1.0, missing=0.1)[0]
+    return {"own": own, "other": low_rank(hf.Gaussian(), shape=(n, 9), strength=1.5, missing=0.05)[0].iloc[4:]}
+
+
+def fit_of(case):
+    family = FAMILY_EXAMPLES.get(case, hf.Gaussian() if case in ("element", "row") else hf.Bernoulli())
+    blocks, settings = two_blocks(family), {"n_components": 2, "lam": 0.4, "max_iter": 30}
+    if case == "logistic":
+        return hf.LogisticPCA(**settings).fit(blocks["own"])
+    if case in ("element", "row"):
+        blocks["own"].iloc[:, :4] = np.random.default_rng(1).normal(size=(40, 4))
+        settings |= {"sparsity": case, "lam": 4.0}
+    covariates = pd.DataFrame({"age": np.arange(40.0), "batch": np.resize(["a", "b"], 40)})
+    estimator = (hf.GSCA if case == "gsca" else hf.PESCA)({"own": family}, **settings)
+    return estimator.fit(blocks, covariates=covariates if case == "covariates" else None)
+
+
+def step_of(model, structure="selected"):
+    pymc_model = model.to_pymc(lam="auto", sample_dispersion=True, structure=structure)
+    return pymc_model, FactorGibbs(model._target(structure, True, None, "auto", 0.5), {}, model=pymc_model)
+
+
+@pytest.mark.usefixtures("no_compilation")
+@pytest.mark.parametrize("case", [*FAMILY_EXAMPLES, "element", "row", "covariates", "gsca", "logistic"])
+def test_the_chain_moves_everything_and_tracks_the_density_of_the_pymc_model(case):
+    pymc_model, step = step_of(fit_of(case))
+    logp, start, gaps = pymc_model.compile_logp(), pymc_model.initial_point(), []
+    point, step.rng = start, np.random.default_rng(0)
+    for _ in range(6):
+        point, (facts,) = step.step(point)
+        gaps.append(logp(point) - facts["model_logp"])
+    assert np.ptp(gaps) < 0.01
+    assert all(np.all(point[name] != start[name]) for name in start)
+
+
+@pytest.mark.usefixtures("no_compilation")
+def test_the_density_of_the_scales_is_the_models_with_the_jacobian():
+    pymc_model, step = step_of(fit_of("poisson"))
+    point, logp = step.step(pymc_model.initial_point())[0], pymc_model.compile_logp()
+    chain, stretch = step.chain, np.array([1.5, -2.0])
+    density = StretchDensity(chain.prior, chain.blocks)
+    density.start_from(point["raw_scores"])
+
+    def evaluate(position):
+        density.perform(None, [position], outputs := [[None], [None]])
+        return outputs[0][0], outputs[1][0]
+
+    rescale(chain.whole, chain.blocks, density.unit * stretch)
+    after = chain.point()
+    jacobian = sum(np.log(after[name] / point[name]).sum() for name in point if "scores" in name or "loadings" in name)
+    assert evaluate(stretch)[0] - evaluate(0 * stretch)[0] == pytest.approx(logp(after) - logp(point) + jacobian)
+    slopes = [(evaluate(stretch + 1e-6 * unit)[0] - evaluate(stretch)[0]) / 1e-6 for unit in np.eye(2)]
+    np.testing.assert_allclose(evaluate(stretch)[1], slopes, atol=1e-4)
+
+
+@pytest.mark.usefixtures("no_compilation")
+def test_the_prior_on_the_loadings_is_normalised_and_can_be_drawn_from():
+    model = fit_of("bernoulli")
+    pymc_model, prior = model.to_pymc(lam="auto"), feature_priors(model._target("selected", False, None, "auto"))[1]
+    name, (width, _) = prior.variable("free_loadings"), prior.free.shape
+    lengths = np.linalg.norm(pymc_model.initial_point()[name], axis=0)
+    surfaces = np.log(2 * np.pi ** (width / 2) / special.gamma(width / 2) * lengths ** (width - 1))
+    expected = np.sum(stats.betaprime.logpdf(lengths, width, 1, scale=prior.gammas) - surfaces)
+    assert pymc_model.compile_logp(pymc_model[name])(pymc_model.initial_point()) == pytest.approx(expected)
+    drawn = pm.sample_prior_predictive(300, pymc_model, random_seed=0).prior[name].to_numpy()[0]
+    assert (
+        stats.kstest(np.linalg.norm(drawn[:, :, 0], axis=1), "betaprime", (width, 1, 0, prior.gammas[0])).pvalue > 0.01
+    )
+
+
+@pytest.mark.usefixtures("no_compilation")
+@pytest.mark.parametrize("lam", ["fit", "auto"])
+def test_the_graph_can_be_laid_out(lam):
+    graph = pm.model_graph.ModelGraph(fit_of("poisson").to_pymc(lam=lam))
+    assert {"raw_scores", "data_own"} <= {node.var.name for plate in graph.get_plates() for node in plate.variables}
+
+
+def test_a_given_dispersion_stays_unless_it_is_asked_for():
+    blocks = two_blocks(hf.NegativeBinomial(0.4))
+    model = hf.PESCA({"own": "negative_binomial"}, dispersion={"other": 1.0}, lam=1.0, n_components=2).fit(blocks)
+    for asked, expected in ((False, ["own"]), (True, ["other", "own"])):
+        names = model.to_pymc(lam="auto", sample_dispersion=asked).named_vars
+        assert sorted(key for key in blocks if f"log_dispersions_{key}" in names) == expected
+
+
+def test_zeros_stay_unless_they_are_freed_and_the_prior_is_recorded(fitted):
+    for structure, expected in (("selected", fitted.structure_.loc["x1"]), ("free", True)):
+        posterior = fitted.sample(5, 5, 1, 0, structure=structure).posterior
+        np.testing.assert_array_equal((posterior["loadings_x1"] != 0).all(("chain", "draw", "feature_x1")), expected)
+    assert (posterior.attrs["lam"], posterior.attrs["anchor"]) == ("auto", 0.5)
+    assert "J + 1" in posterior.attrs["prior"]
+
+
+def test_a_component_of_noise_is_named_and_a_real_one_is_not():
+    model = hf.PESCA(lam=0.5, n_components=2).fit(low_rank(hf.Gaussian(), shape=(60, 40), rank=1)[0])
+    notes = model.sample(60, 60, 1, 0).posterior.attrs["warnings"]
+    assert "The draws do not support the fit's loadings of C2 in 'X':" in notes
+
+
+def test_separable_features_do_not_run_away():
+    ones, theta = low_rank(hf.Bernoulli(), shape=(30, 120), rank=1, strength=3)
+    posterior = hf.PESCA(lam=2.0, n_components=1).fit(ones).sample(50, 100, 1, 0).posterior
+    length = np.linalg.norm(posterior["loadings_X"], axis=(2, 3)).mean()
+    assert 0.6 < length / np.linalg.norm(theta - theta.mean(axis=0)) < 1.5
+
+
+@pytest.mark.slow
+def test_the_draws_agree_with_plain_nuts_on_the_same_model():
+    """Blocks of both kinds of update, which share one component and have one each; gaps, and samples that lack one."""
+    truth = hf.simulate_pesca(
+        (2, 0, 0, 0, 1, 1, 0), "GBP", n_samples=40, n_features=(10, 14, 8), rank=1, marginal_probability=0.4
+    )
+    rng = np.random.default_rng(0)
+    blocks = {name: frame.mask(rng.random(frame.shape) < 0.05) for name, frame in truth.blocks.items()}
+    blocks["x1"] = blocks["x1"].iloc[5:]
+    start = {"scores": truth.scores, "offsets": truth.offsets, "loadings": truth.loadings}
+    model = hf.PESCA({"x3": "negative_binomial"}, lam=1.0, size_factors=None, max_iter=0).fit(blocks, init=start)
+    assert sorted(model.structure_.sum()) == [1, 1, 3]
+    ours, theirs = (
+        model.sample(1500, 500, random_seed=0, theta=True, **options).posterior
+        for options in ({}, {"sampler": "nutpie", "target_accept": 0.9})
+    )
+    assert (ours.attrs["steps"], theirs.attrs["steps"]) == ("Gibbs updates and NUTS", "NUTS")
+    names = ["theta_x1", "theta_x2", "theta_x3", "noise_x1", "noise_x3", "variance_explained"]
+    for name in names:
+        own, other = (side[name].to_numpy().reshape(3000, -1) for side in (ours, theirs))
+        varies = other.std(axis=0) > 0
+        # Each of their quantiles should cut off the same share of our draws.
+        for level in (0.1, 0.5, 0.9):
+            errors = np.mean(own < np.quantile(other, level, axis=0), axis=0)[varies] - level
+            assert np.sqrt(np.mean(errors**2)) < 0.03, (name, level)
+            assert abs(errors.mean()) < 0.02, (name, level)
+
+
+@pytest.mark.usefixtures("no_compilation")
+def test_draws_straight_from_pymc_give_intervals_and_a_word_about_alignment():
+    pymc_model, step = step_of(fit_of("gaussian"))
+    result = pm.sample(10, tune=5, chains=1, step=step, model=pymc_model, quiet=True, compute_convergence_checks=False)
+    with pytest.warns(hf.SamplingWarning, match="not aligned"):
+        table = hf.intervals(result, "loadings")
+    first = table.query("block == 'own'").iloc[0]
+    assert first["mean"] == pytest.approx(float(result.posterior["loadings_own"][:, :, 0, 0].mean()))
+    with pytest.raises(ValueError, match="no variance_explained"):
+        hf.intervals(result, "variance_explained")
