@@ -1,4 +1,4 @@
-"""Coverage of 90% credible intervals on simulated data, by NUTS and by the Laplace approximation."""
+"""Coverage of 90% credible intervals on simulated data, by the default sampler and by the Laplace approximation."""
 
 import argparse
 
@@ -40,12 +40,12 @@ def covered(draws, truth):
     return ((lower <= np.asarray(truth)) & (np.asarray(truth) <= upper))[varies]
 
 
-def replicate(estimator, seed, sampler):
+def replicate(estimator, seed, anchor):
     truth = simulate(estimator, seed)
     model = getattr(hf, estimator)(progress=False).fit(truth.blocks)
     aligned = aligned_truth(truth, model)
     for method in ("nuts", "laplace"):
-        result, seconds = timed(model.sample, method=method, sampler=sampler, theta=True, random_seed=seed)
+        result, seconds = timed(model.sample, method=method, anchor=anchor, theta=True, random_seed=seed)
         posterior = result.posterior
         row = {"estimator": estimator, "method": method, "seconds": seconds, "true structure": aligned is not None}
         row |= {key: posterior.attrs.get(key, np.nan) for key in ("max_rhat", "min_ess", "divergences")}
@@ -61,13 +61,13 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=10)
     parser.add_argument("--estimators", nargs="+", default=["PESCA", "GSCA", "LogisticPCA"])
-    parser.add_argument("--sampler", choices=["nutpie", "pymc"])
+    parser.add_argument("--anchor", type=float, default=1.0)
     arguments = parser.parse_args()
     rows = [
         row
         for name in arguments.estimators
         for seed in range(arguments.replicates)
-        for row in replicate(name, seed, arguments.sampler)
+        for row in replicate(name, seed, arguments.anchor)
     ]
     groups = pd.DataFrame(rows).groupby(["estimator", "method"], sort=False)
     coverage = groups.mean().filter(regex="Θ|scores|loadings")
@@ -79,8 +79,8 @@ def main():
     own, checks = coverage.loc[arguments.estimators[0], "nuts"].dropna(), health.loc[arguments.estimators[0], "nuts"]
     conclude(
         {
-            "NUTS covers Θ at 0.87 to 0.93": own.filter(like="Θ").between(0.87, 0.93).all(),
-            "NUTS covers scores and loadings at 0.85 to 0.95": own[["scores", "loadings"]].between(0.85, 0.95).all(),
+            "Θ is covered at 0.87 to 0.93": own.filter(like="Θ").between(0.87, 0.93).all(),
+            "scores and loadings are covered at 0.85 to 0.95": own[["scores", "loadings"]].between(0.85, 0.95).all(),
             "R-hat below 1.05": checks["max_rhat"] < 1.05,
             "under a minute": checks["seconds"] < 60,
         }

@@ -1,63 +1,49 @@
-"""Time, memory and efficiency of sampling on the CLL data, and the cost of one gradient."""
+"""Time, memory and effective draws a second of default sampling on the CLL data, beside those of another release."""
 
 import argparse
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 import heterofuse as hf
 from common import PeakMemory, conclude, read_set, show, timed
-from heterofuse.bayes.compat import quietly
-from heterofuse.bayes.nuts.density import Density
 
 
-def gradient_milliseconds(model):
-    """Of the model that users get, and of the one that NUTS runs."""
-    pymc_model, density = model.to_pymc(), Density(model._target("selected", False, None))
-    start = pymc_model.initial_point()
-    cases = {
-        "to_pymc()": (pymc_model.compile_dlogp(), start, sum(values.size for values in start.values())),
-        "sample()": (density, np.random.default_rng(0).normal(size=density.size), density.size),
-    }
-    for name, (gradient, point, size) in cases.items():
-        seconds = np.median([timed(gradient, point)[1] for _ in range(100)])
-        yield {"model": name, "variables": size, "ms a gradient": 1000 * seconds}
+def measure():
+    model = hf.PESCA().fit(read_set("cll"))
+    with PeakMemory() as memory:
+        result, seconds = timed(model.sample, random_seed=0)
+    facts = result.posterior.attrs
+    print(facts["warnings"], file=sys.stderr)
+    row = {"components": model.n_components_, "seconds": seconds, "peak GB": memory.bytes / 1e9}
+    row |= {key: facts.get(key) for key in ("share_high_rhat", "max_rhat", "min_ess", "median_ess")}
+    return row | {"least ESS/s": facts["min_ess"] / seconds, "median ESS/s": facts["median_ess"] / seconds}
+
+
+def measure_other(source):
+    """In a process that imports heterofuse from this folder."""
+    command, environment = [sys.executable, __file__, "--json"], os.environ | {"PYTHONPATH": str(source.resolve())}
+    return json.loads(subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE).stdout)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("what", choices=["laplace", "nuts", "gradient"])
-    parser.add_argument("--draws", type=int, default=500)
-    parser.add_argument("--tune", type=int, default=500)
-    parser.add_argument("--max-treedepth", type=int)
-    parser.add_argument("--sampler")
+    parser.add_argument("--beside", type=Path, metavar="SRC", help="the src folder of another release")
+    parser.add_argument("--json", action="store_true", help="print the figures alone")
     arguments = parser.parse_args()
-    model = hf.PESCA().fit(read_set("cll"))
-    if arguments.what == "gradient":
-        with quietly():
-            return show("One gradient on CLL", pd.DataFrame(gradient_milliseconds(model)))
-    options = {"method": arguments.what, "max_treedepth": arguments.max_treedepth, "sampler": arguments.sampler}
-    with PeakMemory() as memory:
-        result, seconds = timed(model.sample, arguments.draws, arguments.tune, random_seed=0, **options)
-    gigabytes, facts = memory.bytes / 1e9, result.posterior.attrs
-    row = {"method": facts["method"], "components": model.n_components_, "seconds": seconds, "peak GB": gigabytes}
-    if arguments.what == "nuts":
-        row |= {key: facts[key] for key in ("divergences", "max_rhat", "min_ess", "median_ess")}
-        row |= {
-            "steps a draw": float(result.sample_stats["n_steps"].mean()),
-            "min ESS/s": facts["min_ess"] / seconds,
-            "median ESS/s": facts["median_ess"] / seconds,
-        }
-    show(f"CLL, 2 chains of {arguments.draws} draws", pd.DataFrame([row]))
-    scores = hf.intervals(result)
-    show(
-        "Posterior sd of the scores, times √n",
-        (scores.groupby("has_data")[["sd"]].median() * np.sqrt(len(model.scores_))),
-    )
-    print(facts["warnings"])
-    return conclude(
-        {"within 8 GB": gigabytes < 8} | ({"under two minutes": seconds < 120} if arguments.what == "laplace" else {})
-    )
+    own = measure()
+    if arguments.json:
+        return print(json.dumps(own))
+    rows, checks = {"this": own}, {"within 5 minutes": own["seconds"] < 300, "within 4 GB": own["peak GB"] < 4}
+    if arguments.beside:
+        rows["other"] = measure_other(arguments.beside)
+        checks["ten times the other's least ESS/s"] = own["least ESS/s"] > 10 * rows["other"]["least ESS/s"]
+    show("CLL, 2 chains of 500 draws", pd.DataFrame(rows).T.rename_axis("release"))
+    return conclude(checks)
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ from scipy import special, stats
 
 import heterofuse as hf
 from helpers import FAMILY_EXAMPLES, ignore_data_warnings, ignore_fit_warnings, low_rank
+from heterofuse.bayes.gibbs.dispersions import Dispersions
 from heterofuse.bayes.gibbs.gibbs_step import FactorGibbs
 from heterofuse.bayes.gibbs.scales import StretchDensity
 from heterofuse.bayes.gibbs.symmetries import rescale
@@ -40,7 +41,7 @@ def fit_of(case):
 
 def step_of(model, structure="selected"):
     pymc_model = model.to_pymc(lam="auto", sample_dispersion=True, structure=structure)
-    return pymc_model, FactorGibbs(model._target(structure, True, None, "auto", 0.5), {}, model=pymc_model)
+    return pymc_model, FactorGibbs(model._target(structure, True, None, "auto", 1.0), {}, model=pymc_model)
 
 
 @pytest.mark.usefixtures("no_compilation")
@@ -49,7 +50,7 @@ def test_the_chain_moves_everything_and_tracks_the_density_of_the_pymc_model(cas
     pymc_model, step = step_of(fit_of(case))
     logp, start, gaps = pymc_model.compile_logp(), pymc_model.initial_point(), []
     point, step.rng = start, np.random.default_rng(0)
-    for _ in range(6):
+    for _ in range(20):
         point, (facts,) = step.step(point)
         gaps.append(logp(point) - facts["model_logp"])
     assert np.ptp(gaps) < 0.01
@@ -110,14 +111,22 @@ def test_zeros_stay_unless_they_are_freed_and_the_prior_is_recorded(fitted):
     for structure, expected in (("selected", fitted.structure_.loc["x1"]), ("free", True)):
         posterior = fitted.sample(5, 5, 1, 0, structure=structure).posterior
         np.testing.assert_array_equal((posterior["loadings_x1"] != 0).all(("chain", "draw", "feature_x1")), expected)
-    assert (posterior.attrs["lam"], posterior.attrs["anchor"]) == ("auto", 0.5)
+    assert (posterior.attrs["lam"], posterior.attrs["anchor"]) == ("auto", 1.0)
     assert "J + 1" in posterior.attrs["prior"]
 
 
 def test_a_component_of_noise_is_named_and_a_real_one_is_not():
-    model = hf.PESCA(lam=0.5, n_components=2).fit(low_rank(hf.Gaussian(), shape=(60, 40), rank=1)[0])
-    notes = model.sample(60, 60, 1, 0).posterior.attrs["warnings"]
-    assert "The draws do not support the fit's loadings of C2 in 'X':" in notes
+    model = hf.PESCA(lam=0.5, n_components=3).fit(low_rank(hf.Gaussian(), shape=(30, 200), rank=1)[0])
+    notes = model.sample(100, 100, 1, 0).posterior.attrs["warnings"]
+    assert "The draws do not support the fit's loadings of C2 in 'X', C3 in 'X':" in notes
+
+
+@pytest.mark.parametrize("dispersion", [1e-8, 1e-12, 1e-16])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_chain_gains_nothing_from_rounding_near_the_poisson(dispersion, dtype):
+    family, x, theta = hf.NegativeBinomial(dispersion), np.arange(9, dtype=dtype), np.ones(9, dtype)
+    losses = family.loss_and_gradient(x, theta)[0] + family.constant(x)
+    np.testing.assert_allclose(losses, -stats.poisson.logpmf(x, np.e), atol=1e-4)
 
 
 def test_separable_features_do_not_run_away():
@@ -144,15 +153,36 @@ def test_the_draws_agree_with_plain_nuts_on_the_same_model():
         for options in ({}, {"sampler": "nutpie", "target_accept": 0.9})
     )
     assert (ours.attrs["steps"], theirs.attrs["steps"]) == ("Gibbs updates and NUTS", "NUTS")
-    names = ["theta_x1", "theta_x2", "theta_x3", "noise_x1", "noise_x3", "variance_explained"]
-    for name in names:
-        own, other = (side[name].to_numpy().reshape(3000, -1) for side in (ours, theirs))
-        varies = other.std(axis=0) > 0
-        # Each of their quantiles should cut off the same share of our draws.
+    for name in ("theta_x1", "theta_x2", "theta_x3", "noise_x1", "noise_x3", "variance_explained"):
+        own, other = (side[name].to_numpy().reshape(2, 1500, -1) for side in (ours, theirs))
+        own, other = (side[:, :, other.std(axis=(0, 1)) > 0] for side in (own, other))
+        # Each of their quantiles should cut off the same share of our draws, within the Monte Carlo error.
         for level in (0.1, 0.5, 0.9):
-            errors = np.mean(own < np.quantile(other, level, axis=0), axis=0)[varies] - level
-            assert np.sqrt(np.mean(errors**2)) < 0.03, (name, level)
-            assert abs(errors.mean()) < 0.02, (name, level)
+            below = [side < np.quantile(other, level, axis=(0, 1)) for side in (own, other)]
+            batches = [side.reshape(30, 100, -1).mean(axis=1) for side in below]
+            errors = batches[0].mean(axis=0) - level
+            variances = sum(side.var(axis=0, ddof=1) for side in batches) / 30
+            # The counts' dispersions move as one, so they are a single comparison.
+            assert np.sqrt(np.mean(errors**2 / variances)) < (3 if name == "noise_x3" else 1.7), (name, level)
+            assert np.sqrt(variances.mean()) < 0.05
+
+
+@pytest.mark.parametrize("updates", [["update"], ["update", "update_together"]], ids=["alone", "together"])
+def test_the_dispersions_have_their_posterior_under_a_normal_likelihood(updates):
+    rng, seen, drawn = np.random.default_rng(0), np.array([1.0, 3.0, 2.5]), []
+    own = Dispersions(np.zeros(3), np.full(3, 4))
+
+    def cost(move):
+        return ((own.logs + move - seen) ** 2 - (own.logs - seen) ** 2) / 2
+
+    for index in range(12_000):
+        for update in updates:
+            getattr(own, update)(cost, lambda accepted: None, rng, 0.2 * (index < 500))
+        drawn.append([own.level, own.level**2, np.log(own.spread)])
+    levels, spreads = rng.normal(0, 2, 400_000), stats.invgamma.rvs(2, scale=0.25, size=400_000, random_state=rng)
+    weights = stats.norm.pdf(seen[:, None], levels, np.sqrt(spreads + 1)).prod(axis=0)
+    expected = np.average([levels, levels**2, np.log(spreads)], axis=1, weights=weights)
+    np.testing.assert_allclose(np.mean(drawn[500:], axis=0), expected, rtol=0.08 if len(updates) == 1 else 0.03)
 
 
 @pytest.mark.usefixtures("no_compilation")

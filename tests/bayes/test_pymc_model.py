@@ -78,7 +78,7 @@ def test_freeing_every_group_adds_parameters_and_keeps_the_density():
     truth = mixed_truth()
     model = hf.PESCA(truth.families, scale=None).fit(truth.blocks)
     sizes = [model.to_pymc(structure=kind).initial_point()["free_loadings_x1"].shape for kind in ("selected", "free")]
-    assert sizes == [(60, 2), (60, 4)]
+    assert sizes == [(60, 2), (60, model.n_components_)] != [(60, 2), (60, 2)]
     assert np.ptp(list(gaps(model, truth.blocks, truth.families, penalty_of, structure="free"))) < 1e-6
 
 

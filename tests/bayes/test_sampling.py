@@ -231,6 +231,7 @@ def test_a_short_run_raises_the_warnings():
     assert any("effective sample size" in str(warning.message) for warning in caught)
 
 
+@pytest.mark.slow
 def test_a_component_that_the_posterior_lets_go_of_is_named():
     model = hf.PESCA(lam=429).fit(low_rank(hf.Gaussian(), shape=(1500, 20), rank=3)[0])
     with pytest.warns(hf.SamplingWarning) as caught:
@@ -238,6 +239,7 @@ def test_a_component_that_the_posterior_lets_go_of_is_named():
     assert "loadings of C3 in 'X' collapsed" in str(caught[0].message)
 
 
+@pytest.mark.slow
 def test_loadings_that_separable_features_let_run_away_are_named():
     ones = low_rank(hf.Bernoulli(), shape=(30, 120), rank=1, strength=6)[0]
     model = hf.PESCA(lam=2.0, n_components=2).fit(ones)

@@ -53,7 +53,8 @@ VALUES = {
         "--max-iter": "0",
         "--tol": "1e-12",
     },
-    "impute": {
+    "impute": {flag: value for flag, value in READING.items() if flag not in ("--data", "--family")}
+    | {
         "--quiet": None,
         "--out": "other",
         "--new": "a=elsewhere/a.csv",
@@ -93,6 +94,7 @@ STARTS = {
 }
 CASES = [(command, start, flag) for command in VALUES for start in STARTS[command] for flag in VALUES[command]]
 CASES += [("fit", f"{source} --lam 3 --out out", flag) for source in ("xlsx.toml", "h5ad.toml") for flag in READING]
+CASES += [("impute", "saved --out out --new a=a.csv", flag) for flag in ("--features-in-rows", "--encoding")]
 
 
 @pytest.fixture(scope="module")

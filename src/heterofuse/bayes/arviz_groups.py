@@ -30,9 +30,9 @@ def labelled_groups(recorder: Recorder) -> dict[str, xr.Dataset]:
     groups: dict[str, dict[str, Any]] = defaultdict(dict)
     for variable, store in recorder.stores.items():
         dims = "chain", "draw", *(dim for dim, _ in variable.sizes)
-        groups[variable.group][variable.name] = dims, store.finish()[:chains, :draws]
+        groups[variable.group][variable.name] = dims, store.finish()[chains, :draws]
     for name, values in recorder.stats.items():
-        groups["sample_stats"][name] = ("chain", "draw"), values[:chains, :draws]
+        groups["sample_stats"][name] = ("chain", "draw"), values[chains, :draws]
     _add_constants(groups, recorder, coords)
     datasets = {group: xr.Dataset(arrays) for group, arrays in groups.items()}
     return {

@@ -115,9 +115,11 @@ def _by_nutpie(
 ) -> None:
     import nutpie
 
-    names = [variable.name for variable in model.free_RVs]
+    names, rng = [variable.name for variable in model.free_RVs], np.random.default_rng(seed)
+    # It refuses to start where an entry of the gradient is exactly zero.
+    start = {name: at + rng.normal(0, 1e-6, at.shape) for name, at in model.initial_point().items() if name in names}
     result = nutpie.sample(
-        nutpie.compile_pymc_model(model, var_names=names, jitter_rvs=set()),
+        nutpie.compile_pymc_model(model, var_names=names, initial_points=start, jitter_rvs=set()),
         draws=request.draws,
         tune=request.tune,
         chains=request.chains,

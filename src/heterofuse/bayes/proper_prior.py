@@ -16,6 +16,7 @@ import numpy as np
 from heterofuse._utils.aliases import Array
 from heterofuse.bayes.target import Part, Target
 from heterofuse.families import Family
+from heterofuse.solver.curvature import score_curvatures
 
 RAW_SCORES = "raw_scores"
 DESCRIPTION = "a group GDP of strength J + 1 on J loadings, with normal scores"
@@ -33,13 +34,17 @@ class ScorePrior:
 
     @classmethod
     def of(cls, target: Target) -> ScorePrior:
-        """Standard normal, with the fit's score as one more measurement of precision ``target.anchor``.
+        """Standard normal, with the fit's score as one more measurement, of precision up to ``target.anchor``.
 
-        A sample that lacks one of a component's blocks has no such measurement: the fit's score is partly a guess.
+        That uses the data twice, so it is kept under a tenth of the precision that the data give: it must not prop up a
+        weak component. A sample that lacks one of a component's blocks has none, as the fit's score is partly a guess.
         """
-        structure = np.array([target.point.loadings[part.run].any(axis=0) for part in target.parts()])
-        weights = target.anchor * ~((target.problem.cells_by_sample == 0) @ structure)
-        return cls(np.sqrt(len(weights)) * target.point.scores * weights / (1 + weights), 1 + weights)
+        problem, point = target.problem, target.point
+        complete = ~((problem.cells_by_sample == 0) @ point.structure([part.run for part in target.parts()]))
+        curvatures = score_curvatures(problem, point.astype(problem.data.dtype)) / len(complete)
+        given = np.sum(curvatures * complete, axis=0) / np.maximum(complete.sum(axis=0), 1)
+        weights = complete * target.anchor * given / (given + 10)
+        return cls(np.sqrt(len(weights)) * point.scores * weights / (1 + weights), 1 + weights)
 
 
 @dataclass(frozen=True)

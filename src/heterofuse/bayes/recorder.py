@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -87,8 +88,8 @@ class Recorder:
         return np.concatenate([values[f"data_{cells.part.key}"][cells.observed] for cells in self.blocks])
 
     @property
-    def extent(self) -> tuple[int, int]:
-        """The chains and the draws that are kept: after an interrupt, those that make the most draws in all."""
-        lengths = np.minimum.accumulate(self.counts)
-        chains = int(np.argmax(lengths * np.arange(1, len(lengths) + 1))) + 1
-        return chains, int(lengths[chains - 1])
+    def extent(self) -> tuple[slice, int]:
+        """The chains and the number of draws that are kept: after an interrupt, those that make the most in all."""
+        runs = [slice(first, last) for first, last in combinations(range(len(self.counts) + 1), 2)]
+        chains = max(runs, key=lambda run: len(self.counts[run]) * self.counts[run].min())
+        return chains, int(self.counts[chains].min())

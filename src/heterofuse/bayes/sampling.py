@@ -43,10 +43,11 @@ def sample(target: Target, request: Request, rng: np.random.Generator, report: C
             for index, draw in enumerate(laplace_draws(target, total, rng)):
                 recorder.record(index // request.draws, draw, {})
                 report("Drawing", total)
-    chains, draws = recorder.extent
+    kept, draws = recorder.extent
+    chains = kept.stop - kept.start
     if not draws:
         raise KeyboardInterrupt
-    groups, figures, notes = labelled_groups(recorder), dict[str, float](), []
+    groups, figures, notes = labelled_groups(recorder), dict[str, float](), list[str]()
     if request.method == "nuts":
         figures, notes = diagnose(groups["posterior"], groups["sample_stats"])
         notes = drift_notes(target, groups["posterior"]) + notes

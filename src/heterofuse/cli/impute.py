@@ -5,12 +5,13 @@ from __future__ import annotations
 import argparse
 
 from heterofuse._utils.paths import safe_names
+from heterofuse.cli.job import decline_unused, reading_of
 from heterofuse.cli.model_file import side_table
 from heterofuse.cli.options import decline
 from heterofuse.cli.saved_fit import fit_with_prior
 from heterofuse.export.output_folder import OutputFolder
 from heterofuse.export.result_files import IMPUTATION_ERROR, write_csv
-from heterofuse.readers.dispatch import read_table
+from heterofuse.readers.dispatch import read_blocks
 
 
 def impute(arguments: argparse.Namespace) -> None:
@@ -20,12 +21,16 @@ def impute(arguments: argparse.Namespace) -> None:
         raise ValueError("--new needs --out, so that the results are not taken for those of the fitted samples.")
     if arguments.covariates and not arguments.new:
         decline("--covariates", "the fitted samples have theirs, and there is no --new")
-    covariates, terms = None, model.result_.design.terms
+    covariates, terms, reading = None, model.result_.design.terms, reading_of(arguments)
     if arguments.covariates and arguments.new:
         # Batches that the fit knows as text are read as text, though they may be numbered.
         spelled = [name for name, levels in terms.items() if levels and isinstance(levels[0], str)]
-        covariates = side_table(arguments.covariates, {}, None, spelled, "The fit")
-    new = {name: read_table(path) for name, path in _named_files(arguments.new or []).items()} or None
+        covariates = side_table(
+            arguments.covariates, reading.for_side_table(arguments.covariates), None, spelled, "The fit"
+        )
+    given = _named_files(arguments.new or [])
+    new = read_blocks(list(given.items()), **reading.for_files(list(given.values()))) if given else None
+    decline_unused(reading)
     chosen = arguments.only or list(model.loadings_)
     files = {name: f"imputed_{stem}.csv" for name, stem in safe_names(model.loadings_).items() if name in chosen}
     output = OutputFolder(arguments.out or arguments.folder)

@@ -37,14 +37,25 @@ def _number(text: str) -> float | str:
         return text
 
 
-def read_job(arguments: argparse.Namespace) -> Job:
-    """The job of the data options, with its covariates and labels."""
-    inputs, turned = arguments.inputs, arguments.features_in_rows or []
+def reading_of(arguments: argparse.Namespace) -> Reading:
+    """The reading options that were given."""
+    turned = arguments.features_in_rows or []
     options = {key: getattr(arguments, key) for key in ("encoding", "separator", "decimal", "sheet")}
     options |= {"layer": _by_block("--layer", arguments.layer), "features_in_rows": True in turned or turned or None}
-    reading = Reading(
+    return Reading(
         {key: value for key, value in options.items() if value is not None}, getattr(arguments, "categorical", [])
     )
+
+
+def decline_unused(reading: Reading) -> None:
+    """Name the reading options that no file had a use for."""
+    for key in reading.options.keys() - reading.used:
+        decline(f"--{key.replace('_', '-')}", "it applies to none of the files that were read")
+
+
+def read_job(arguments: argparse.Namespace) -> Job:
+    """The job of the data options, with its covariates and labels."""
+    inputs, reading = arguments.inputs, reading_of(arguments)
     covariates, labels = (getattr(arguments, key, None) for key in ("covariates", "labels"))
     if any(item.lower().endswith(".toml") for item in inputs):
         if len(inputs) > 1:
@@ -63,8 +74,7 @@ def read_job(arguments: argparse.Namespace) -> Job:
         )
     if labels:
         job.labels = read_table(labels, **reading.for_side_table(labels))
-    for key in reading.options.keys() - reading.used:
-        decline(f"--{key.replace('_', '-')}", "it applies to none of the files that were read")
+    decline_unused(reading)
     if arguments.data and not job.reads_data_folder:
         decline("--data", "it is the folder of the tables that a model file names")
     if reading.categorical and job.covariates is None:

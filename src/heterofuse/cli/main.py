@@ -13,7 +13,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NoReturn
 
-from heterofuse.cli.options import add_data_options, add_label_options, add_model_options
+from heterofuse.cli.options import add_data_options, add_label_options, add_model_options, add_reading_options
 from heterofuse.errors import HeterofuseWarning
 
 
@@ -65,6 +65,7 @@ def build_parser() -> argparse.ArgumentParser:
     impute.add_argument("--covariates", type=Path, metavar="FILE", help="the new samples' covariates")
     impute.add_argument("--only", action="append", metavar="BLOCK", help="write only this block")
     impute.add_argument("--out", type=Path, metavar="DIR", help="the folder for the tables (default: the fit's)")
+    add_reading_options(impute)
 
     sample = add("sample", "sample", "draw from the posterior of a saved fit")
     sample.add_argument("folder", type=Path, metavar="DIR", help="a folder that fit or demo wrote")
@@ -73,7 +74,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     sample.add_argument("--sampler", choices=["nutpie", "pymc"], help="nutpie suits only small models")
     sample.add_argument("--lam", choices=["auto", "fit"], default="auto", help="a proper prior, or the fit's own")
-    sample.add_argument("--anchor", type=float, default=0.5, metavar="W", help="the prior weight of the fit's scores")
+    sample.add_argument("--anchor", type=float, default=1.0, metavar="W", help="the prior weight of the fit's scores")
     sample.add_argument("--sample-dim", choices=["sample", "obs"], default="sample", help="arviz.extract needs obs")
     for name, default in (("draws", 500), ("tune", 500), ("chains", 2)):
         sample.add_argument(f"--{name}", type=int, default=default, metavar="N", help=f"default: {default}")

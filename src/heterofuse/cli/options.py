@@ -11,8 +11,14 @@ from heterofuse.errors import HeterofuseWarning, warn
 def add_data_options(parser: argparse.ArgumentParser) -> None:
     """The inputs, and how to read them."""
     parser.add_argument("inputs", nargs="+", metavar="FILE", help="tables (FILE or NAME=FILE), or one TOML model file")
+    parser.add_argument("--data", type=Path, metavar="DIR", help="the folder of a model file's data")
+    parser.add_argument("--family", action="append", metavar="[BLOCK=]FAMILY", help="instead of the detected one")
+    add_reading_options(parser)
+
+
+def add_reading_options(parser: argparse.ArgumentParser) -> None:
+    """How to read the tables."""
     group = parser.add_argument_group("reading")
-    group.add_argument("--data", type=Path, metavar="DIR", help="the folder of a model file's data")
     group.add_argument(
         "--features-in-rows",
         action="append",
@@ -26,7 +32,6 @@ def add_data_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--encoding", help="of text files, if it cannot be detected")
     group.add_argument("--separator", help="of text files, if it cannot be detected")
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="of text files, if it is ambiguous")
-    group.add_argument("--family", action="append", metavar="[BLOCK=]FAMILY", help="instead of the detected one")
 
 
 def add_label_options(parser: argparse.ArgumentParser) -> None:

@@ -74,7 +74,7 @@ class PosteriorMixin:
         self,
         *,
         lam: str = "fit",
-        anchor: float = 0.5,
+        anchor: float = 1.0,
         structure: str = "selected",
         sample_dispersion: bool = False,
         offset_sd: float | None = None,
@@ -88,7 +88,7 @@ class PosteriorMixin:
             ``"fit"`` is the posterior whose mode is the fit, which may be improper. ``"auto"`` is the one that
             :meth:`sample` draws from: it is proper, and has a dispersion for each feature.
         anchor : float
-            With ``lam="auto"``, the weight of the fit's scores in the prior on the scores, beside a weight of 1 for the
+            With ``lam="auto"``, the most weight that the fit's scores have in the prior on the scores, beside 1 for the
             standard normal. It keeps weak components from changing places. At 0 the scores are standard normal.
         structure : {"selected", "free"}
             Whether loadings that the fit set to zero stay zero.
@@ -124,7 +124,7 @@ class PosteriorMixin:
         random_seed: int | None = None,
         *,
         lam: str = "auto",
-        anchor: float = 0.5,
+        anchor: float = 1.0,
         method: str = "nuts",
         sampler: str | None = None,
         structure: str = "selected",

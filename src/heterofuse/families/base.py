@@ -157,12 +157,14 @@ def not_counts(x: Array) -> Array:
     return (x < 0) | (x != np.floor(x))
 
 
-def softplus_and_logistic(theta: Array) -> tuple[Array, Array]:
-    """log(1 + e^θ) and its derivative, from one exponential."""
+def softplus_and_logistic(theta: Array, weight: float = 1.0) -> tuple[Array, Array]:
+    """log(1 + e^θ) and its derivative, from one exponential. ``weight`` is the most that multiplies a tiny value."""
     if theta.size and theta.max() < LARGEST_EXPONENT:
         odds = np.exp(theta)
-        softplus = np.log1p(odds)
-        odds /= odds + 1
+        total = odds + 1
+        # Many processors have vector instructions for log and not for log1p, which is then five times slower.
+        softplus = np.log(total) if theta.dtype == np.float32 and weight < 1000 else np.log1p(odds)
+        odds /= total
         return softplus, odds
     softplus = np.logaddexp(0, theta)
     return softplus, np.exp(theta - softplus)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import gammaln
+from scipy.special import betaln
 
 from heterofuse._utils.aliases import Array, Tensor
 from heterofuse.chunks.feature_stats import FeatureStats
@@ -43,7 +43,7 @@ class NegativeBinomial(Poisson):
 
     def loss_and_gradient(self, x: Array, theta: Array) -> tuple[Array, Array]:
         shape = self._shape(theta.dtype)
-        loss, gradient = softplus_and_logistic(theta - np.log(shape))
+        loss, gradient = softplus_and_logistic(theta - np.log(shape), shape.max())
         trials = x + shape
         loss *= trials
         loss -= x * theta
@@ -58,7 +58,7 @@ class NegativeBinomial(Poisson):
             trials *= weights
         linear = np.vecdot(counted, theta)
         theta -= np.log(shape)
-        softplus, gradient = softplus_and_logistic(theta)
+        softplus, gradient = softplus_and_logistic(theta, shape.max())
         gradient *= trials
         gradient -= counted
         return float((np.vecdot(softplus, trials) - linear).sum(dtype=np.float64)), gradient
@@ -71,13 +71,9 @@ class NegativeBinomial(Poisson):
 
     def constant(self, x: Array) -> Array:
         constant, counted, shapes = np.zeros(x.size, x.dtype), np.flatnonzero(x > 0), self._shape().ravel()
-        count, feature = x.ravel()[counted], counted % len(shapes)
-        constant[counted] = (
-            gammaln(count + 1)
-            + gammaln(shapes)[feature]
-            - gammaln(count + shapes[feature])
-            + count * np.log(shapes)[feature]
-        )
+        count, feature = x.ravel()[counted].astype(float), counted % len(shapes)
+        # As a difference of log-gammas this would be all rounding near the Poisson, where a sampler goes.
+        constant[counted] = betaln(count, shapes[feature]) + np.log(count) + count * np.log(shapes)[feature]
         return constant.reshape(x.shape)
 
     def saturated_loss(self, x: Array) -> Array:

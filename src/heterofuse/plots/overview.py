@@ -94,7 +94,7 @@ def block_sharing(model: Any, *, ax: Axes | None = None) -> Axes:
         ax.scatter(pairs["chance"], rows, color="grey", marker="|", zorder=2),
     ]
     for row in rows[pairs["p_value"].isna()]:
-        ax.text(0.02, row, "too few common samples to tell", va="center", fontsize=9, color="#555555")
+        ax.text(0.02, row, verdicts(pairs).iloc[row], va="center", fontsize=9, color="#555555")
     ax.set_yticks(rows, names)
     ax.set(xlim=(0, 1.02), ylim=(len(pairs) - 0.5, -0.5), xlabel="Correlation of the closest directions")
     legend(ax, handles, ["related", "no evidence", "by chance"])

@@ -36,8 +36,14 @@ def component_kinds(structure: pd.DataFrame) -> pd.Series:
 
 def verdicts(pairs: pd.DataFrame) -> pd.Series:
     """For each row of ``block_sharing_``, whether the two blocks are related."""
-    cases = [pairs["p_value"].isna(), pairs["p_value"] <= LEVEL, pairs["n_samples"] < LOW_POWER]
-    words = ["too few common samples to tell", "related", "no evidence, but few common samples"]
+    untested, few = pairs["p_value"].isna(), pairs["n_samples"] < LOW_POWER
+    cases = [untested & few, untested, pairs["p_value"] <= LEVEL, few]
+    words = [
+        "too few common samples to tell",
+        "too little variation to tell",
+        "related",
+        "no evidence, but few common samples",
+    ]
     return pd.Series(np.select(cases, words, "no evidence"), pairs.index)
 
 

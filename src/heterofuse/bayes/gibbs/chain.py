@@ -73,10 +73,9 @@ class Chain:
             block.right[:, : self.n_terms] = point[name("free_effects")]
             if len(block.prior.active):
                 block.loadings[:] = block.prior.unpacked(point[name("free_loadings")])
-            if block.log_dispersions is not None:
-                block.log_dispersions = point[name("log_dispersions")].copy()
-                block.level = float(point[name("mean_log_dispersion")])
-                block.spread = float(np.exp(point[name("variance_log_dispersion") + "_log__"]))
+            if own := block.dispersions:
+                own.logs, own.level = point[name("log_dispersions")].copy(), float(point[name("mean_log_dispersion")])
+                own.spread = float(np.exp(point[name("variance_log_dispersion") + "_log__"]))
 
     def point(self) -> dict[str, Array]:
         """The state as a point of the PyMC model."""
@@ -86,7 +85,7 @@ class Chain:
             point[name("free_effects")] = block.right[:, : self.n_terms]
             if len(block.prior.active):
                 point[name("free_loadings")] = block.prior.packed(block.loadings)
-            if block.log_dispersions is not None:
-                point[name("log_dispersions")], point[name("mean_log_dispersion")] = block.log_dispersions, block.level
-                point[name("variance_log_dispersion") + "_log__"] = np.log(block.spread)
+            if own := block.dispersions:
+                point[name("log_dispersions")], point[name("mean_log_dispersion")] = own.logs, own.level
+                point[name("variance_log_dispersion") + "_log__"] = np.log(own.spread)
         return {name: np.array(value, float) for name, value in point.items()}

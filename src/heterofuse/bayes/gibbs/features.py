@@ -8,10 +8,10 @@ from collections.abc import Callable
 import numpy as np
 
 from heterofuse._utils.aliases import Array
-from heterofuse.bayes.gibbs.rows import NOISE, REACH, Langevin, RandomWalk
-from heterofuse.bayes.proper_prior import LEVEL_SD, SPREAD_SCALE, SPREAD_SHAPE, FeaturePrior
+from heterofuse.bayes.gibbs.dispersions import Dispersions
+from heterofuse.bayes.gibbs.rows import NOISE, REACH, Langevin, add_grams
+from heterofuse.bayes.proper_prior import FeaturePrior
 from heterofuse.families import Family
-from heterofuse.solver.hessians import weighted_grams
 
 MOST_MISSING = 0.6  # of a row or a column. Filled-in cells hold their row back, by about 1 / (1 − this).
 
@@ -29,13 +29,16 @@ class Features(ABC):
         self.seen, self.x = ~np.isnan(values[self.rows]), values[self.rows]
         self.counts, self.dtype = self.seen.sum(axis=0), values.dtype
         self.right, self.ridge = np.hstack([prior.effects, prior.loadings]), np.ones(len(prior.active))
-        self.log_dispersions, self.level, self.spread = prior.log_dispersions, 0.0, 1.0
+        self.dispersions = None if prior.log_dispersions is None else Dispersions(prior.log_dispersions, self.counts)
         self.information = np.zeros(len(prior.active))
-        self.walk = RandomWalk(2.4 * np.sqrt(2 / self.counts))
 
     @property
     def loadings(self) -> Array:
         return self.right[:, self.n_terms :]
+
+    @property
+    def log_dispersions(self) -> Array | None:
+        return self.dispersions.logs if self.dispersions else None
 
     def left(self, whole: Array) -> Array:
         """The block's part of [D, Z]."""
@@ -47,31 +50,12 @@ class Features(ABC):
         rates = rng.gamma(self.prior.strengths) / (lengths + self.prior.gammas)
         self.ridge = rng.wald(rates / lengths, rates**2)
 
-    def draw_dispersions(self, rng: np.random.Generator, rate: float) -> None:
-        """Each feature's, and then their mean and variance."""
-        if (logs := self.log_dispersions) is None or self.prior.log_dispersions is None:
-            return
-
-        def rise(move: Array) -> Array:
-            return -self._dispersion_cost(move) - move * (logs - self.level + move / 2) / self.spread
-
-        move, accepted = self.walk.update(rise, rng, rate)
-        self._dispersions_moved(logs := logs + move, accepted)
-        precision = len(logs) / self.spread + LEVEL_SD**-2
-        mean = (logs.sum() / self.spread + self.prior.log_dispersions.mean() / LEVEL_SD**2) / precision
-        self.level = rng.normal(mean, precision**-0.5)
-        self.spread = (SPREAD_SCALE + np.sum((logs - self.level) ** 2) / 2) / rng.gamma(SPREAD_SHAPE + len(logs) / 2)
-
     def log_density(self) -> float:
-        """The block's terms of the model's log-density, less constants. The spread is on the log scale, as in PyMC."""
-        prior, logs = self.prior, self.log_dispersions
+        """The block's terms of the model's log-density, less constants."""
+        prior = self.prior
         cost = self._loss() + np.sum((self.right[:, : self.n_terms] / prior.effect_sds) ** 2) / 2
         cost += prior.strengths @ np.log1p(np.linalg.norm(self.loadings, axis=0) / prior.gammas)
-        if logs is not None and prior.log_dispersions is not None:
-            cost += (np.sum((logs - self.level) ** 2) / 2 + SPREAD_SCALE) / self.spread
-            cost += (len(logs) / 2 + SPREAD_SHAPE) * np.log(self.spread)
-            cost += ((self.level - prior.log_dispersions.mean()) / LEVEL_SD) ** 2 / 2
-        return -float(cost)
+        return (self.dispersions.log_density() if self.dispersions else 0.0) - float(cost)
 
     @abstractmethod
     def begin(self, whole: Array, rng: np.random.Generator, memory: float) -> None:
@@ -92,13 +76,6 @@ class Features(ABC):
     @abstractmethod
     def _loss(self) -> float:
         """Minus the log-likelihood, less a constant."""
-
-    @abstractmethod
-    def _dispersion_cost(self, move: Array) -> Array:
-        """The rise in each feature's loss if its log dispersion moves."""
-
-    def _dispersions_moved(self, logs: Array, accepted: Array) -> None:
-        self.log_dispersions = logs
 
 
 class NormalFeatures(Features):
@@ -154,8 +131,8 @@ class NormalFeatures(Features):
         if dispersions or len(self.gaps):
             theta = self._residuals(left)
             errors = (self.x.ravel()[self.gaps] - theta) * np.sqrt(precisions[:, 0])[self.gap_features]
-            if dispersions:
-                self.draw_dispersions(rng, rate)
+            if dispersions and self.dispersions:
+                self.dispersions.update(self._dispersion_cost, lambda accepted: None, rng, rate)
             self._fill(theta, (1 - REACH) * errors + NOISE * rng.standard_normal(len(errors), self.dtype))
 
     def pull(self, whole: Array) -> tuple[Array, Array]:
@@ -263,11 +240,11 @@ class AnyFeatures(Features):
     def update(self, whole: Array, rng: np.random.Generator, rate: float, dispersions: bool) -> None:
         left, diagonal = self.left(whole), np.arange(len(self.columns))
         ridge = np.hstack([self.prior.effect_sds**-2.0, np.broadcast_to(self.ridge, self.prior.free.shape)])
-        precision = weighted_grams(self.curvatures.T, left)
+        precision = np.zeros((len(diagonal), len(diagonal), len(ridge)))
+        add_grams(precision, diagonal, slice(None), self.curvatures, left)
         if not self.free.all():
-            precision *= self.free[:, :, None] & self.free[:, None, :]
-        # The margin is for the rounding of the products.
-        precision[:, diagonal, diagonal] = precision[:, diagonal, diagonal] * (1 + 1e-5) + ridge
+            precision *= self.free.T[:, None] & self.free.T
+        precision[diagonal, diagonal] += ridge.T
         proposed = []
 
         def gradient(slopes: Array, right: Array) -> Array:
@@ -282,9 +259,11 @@ class AnyFeatures(Features):
         move, accepted = self.mover.update(gradient(self.slopes, self.right), precision, evaluate, rng, rate, self.free)
         self.right += move
         self.keep(proposed[0], accepted, 1)
-        if dispersions and self.log_dispersions is not None:
+        if dispersions and self.dispersions:
             self.present = self.theta(left, self.right)
-            self.draw_dispersions(rng, rate)
+            self.dispersions.update(self._dispersion_cost, self._dispersions_moved, rng, rate)
+            if not self.prior.family.quadratic:
+                self.dispersions.update_together(self._dispersion_cost, self._dispersions_moved, rng, rate)
 
     def _loss(self) -> float:
         return float(self.losses.sum(dtype=float) + self.constants.sum())
@@ -294,6 +273,7 @@ class AnyFeatures(Features):
         self.proposed = self.cells(self.present, logs), self._constants(logs)
         return (self.proposed[0][0] - self.losses).sum(axis=0) + self.proposed[1] - self.constants
 
-    def _dispersions_moved(self, logs: Array, accepted: Array) -> None:
-        self.keep(self.proposed[0], accepted, 1)
-        self.log_dispersions, self.constants = logs, np.where(accepted, self.proposed[1], self.constants)
+    def _dispersions_moved(self, accepted: Array) -> None:
+        if accepted.any():
+            self.keep(self.proposed[0], accepted, 1)
+            self.constants = np.where(accepted, self.proposed[1], self.constants)

@@ -43,7 +43,7 @@ class FactorGibbs(BlockedStep):
     """
 
     name = "factor_gibbs"
-    stats_dtypes_shapes: ClassVar = {name: (kind, []) for name, kind in STATS.items()}
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {name: (kind, []) for name, kind in STATS.items()}
 
     def __new__(cls, target: Target, nuts: dict[str, Any], pilot: Pilot = NO_PILOT, *, model: Any) -> Any:
         return super().__new__(cls, model.value_vars, model=model)

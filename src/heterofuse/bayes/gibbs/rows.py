@@ -33,10 +33,11 @@ class Langevin:
     ) -> tuple[Array, Array]:
         """Each row's move, and whether it moved.
 
-        ``precision`` must not depend on the rows' values. ``evaluate`` takes moves, and gives the rise in each row's
-        log-density and its new gradient. ``rate`` is how fast the reach adapts. Only ``free`` entries move.
+        ``precision`` (entries × entries × rows; its lower triangles are read and overwritten) must not depend on the
+        rows' values. ``evaluate`` takes moves, and gives the rise in each row's log-density and its new gradient.
+        ``rate`` is how fast the reach adapts. Only ``free`` entries move.
         """
-        root = np.linalg.cholesky(precision)
+        root = _cholesky(precision)
         # A short step now and then frees a row from a place where the curvature is far above its usual one.
         short = rng.random(len(gradient)) < 0.05
         reach = np.where(short, self.reach / 10, self.reach)[:, None]
@@ -77,15 +78,37 @@ def chance_of(log_ratio: Array) -> Array:
     return np.where(np.isfinite(log_ratio), np.exp(np.minimum(log_ratio, 0)), 0)
 
 
+def add_grams(total: Array, places: Array, rows: Array | slice, weights: Array, vectors: Array) -> None:
+    """Add Σ_j weights[j, i]·v_j·v_jᵀ to row i's lower triangle, at these rising places of ``total``."""
+    below, beside = np.tril_indices(len(places))
+    columns = np.ascontiguousarray(vectors.T)
+    grams = np.zeros((len(below), total.shape[2]), weights.dtype)
+    grams[:, rows] = (columns[below] * columns[beside]) @ weights
+    total[places[below], places[beside]] += grams
+
+
+def _cholesky(matrices: Array) -> Array:
+    """In place. With the rows along the last axis, this is several times quicker than LAPACK on each."""
+    for index in range(len(matrices)):
+        column = matrices[index:, index]
+        # The margin is for the rounding of the products.
+        column[0] *= 1 + 1e-5
+        least = 1e-6 * column[0]
+        column -= np.einsum("ijn,jn->in", matrices[index:, :index], matrices[index, :index])
+        column[0] = np.maximum(column[0], least)
+        column /= np.sqrt(column[0])
+    return matrices
+
+
 def _forward(root: Array, vectors: Array) -> Array:
     """L⁻¹·v for each row."""
-    solved = np.empty(vectors.shape)
-    for index in range(vectors.shape[1]):
-        known = np.vecdot(root[:, index, :index], solved[:, :index])
-        solved[:, index] = (vectors[:, index] - known) / root[:, index, index]
-    return solved
+    solved = np.array(vectors.T, float, order="C")
+    for index, own in enumerate(solved):
+        own -= np.einsum("jn,jn->n", root[index, :index], solved[:index])
+        own /= root[index, index]
+    return solved.T
 
 
 def _backward(root: Array, vectors: Array) -> Array:
     """L⁻ᵀ·v for each row."""
-    return _forward(root[:, ::-1, ::-1].transpose(0, 2, 1), vectors[:, ::-1])[:, ::-1]
+    return _forward(root[::-1, ::-1].transpose(1, 0, 2), vectors[:, ::-1])[:, ::-1]

@@ -8,9 +8,8 @@ import numpy as np
 
 from heterofuse._utils.aliases import Array
 from heterofuse.bayes.gibbs.features import AnyFeatures, Features, NormalFeatures
-from heterofuse.bayes.gibbs.rows import NOISE, REACH, Langevin
+from heterofuse.bayes.gibbs.rows import NOISE, REACH, Langevin, add_grams
 from heterofuse.bayes.proper_prior import ScorePrior
-from heterofuse.solver.hessians import weighted_grams
 
 
 class Samples:
@@ -52,18 +51,15 @@ class Samples:
 
     def _curved_move(self, whole: Array, pull: Array, shared: Array, rng: np.random.Generator, rate: float) -> Array:
         """``pull`` and ``shared`` are the gradient and the precisions of the prior and the Gaussian blocks."""
-        gradient, precision, proposed = pull.copy(), shared[self.kind_of], []
+        gradient, precision, proposed = pull.copy(), shared.transpose(1, 2, 0).take(self.kind_of, axis=2), []
         parts = [
             (block, np.searchsorted(self.curved, block.prior.active), block.loadings.astype(block.dtype))
             for block in self.others
         ]
         for block, own, loadings in parts:
             gradient[block.rows[:, None], own] -= block.slopes @ loadings
-            cells = (own[:, None] * len(self.curved) + own).ravel()
-            grams = weighted_grams(block.curvatures, loadings).reshape(len(block.rows), -1)
-            precision.reshape(len(whole), -1)[block.rows[:, None], cells] += grams
-        diagonal = np.arange(len(self.curved))
-        precision[:, diagonal, diagonal] *= 1 + 1e-5  # for the rounding of the products
+            rows = block.rows if len(block.rows) < len(whole) else slice(None)
+            add_grams(precision, own, rows, block.curvatures.T, loadings)
 
         def evaluate(move: Array) -> tuple[Array, Array]:
             pushed, moved = np.empty(move.shape), whole.copy()
