@@ -139,8 +139,10 @@ def test_the_curvature_at_a_wild_trial_step_is_forgotten():
     descent = Descent(problem, target.prior, start, accelerate=True)
     descent.curvature.measure(Factors(point.effects, overshot, point.loadings).astype(np.float32))
     assert descent.curvature.by_feature.max() > 1e15
-    expected = solve(problem, target.prior, start, max_iter=300, tol=1e-7).history[-1]
-    assert run(descent, max_iter=300, tol=1e-7).history[-1] == pytest.approx(expected, abs=1)
+    # Counts this large need thousands of iterations, so the two are compared on their way down.
+    expected, found = solve(problem, target.prior, start, max_iter=300, tol=1e-7), run(descent, max_iter=300, tol=1e-7)
+    assert descent.curvature.by_feature.max() < counts.sum().max()
+    assert np.ptp(found.history) == pytest.approx(np.ptp(expected.history), rel=0.005)
 
 
 @pytest.mark.parametrize(("estimator", "shift"), [(hf.GSCA, -15), (hf.PESCA, 70), (hf.GSCA, 70)])

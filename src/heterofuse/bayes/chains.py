@@ -7,11 +7,11 @@ import multiprocessing
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pymc as pm
-from joblib.externals.loky.backend import get_context
 from threadpoolctl import threadpool_limits
 
 from heterofuse.bayes.compat import groups_of, interpreted, quietly
@@ -57,8 +57,10 @@ def run_chains(target: Target, request: Request, seed: int, keep: Keep, report: 
             {"step": FactorGibbs(target, nuts, pilot, model=model)} if gibbs else {"init": "adapt_diag", "nuts": nuts}
         )
         # The products here are too small to gain from a second thread.
-        with threadpool_limits(1, "blas"), suppress(_Interrupted):
-            _by_pymc(model, request, cores, seed, steps, _callback(request, cores, on_draw, report))
+        with threadpool_limits(1, "blas"), suppress(_Interrupted), _process_context() as context:
+            _by_pymc(
+                model, request, cores, seed, steps | {"mp_ctx": context}, _callback(request, cores, on_draw, report)
+            )
     return None
 
 
@@ -88,7 +90,6 @@ def _by_pymc(model: Any, request: Request, cores: int, seed: int, steps: dict[st
             chains=request.chains,
             cores=cores,
             blas_cores=cores,
-            mp_ctx=_process_context(),
             random_seed=seed,
             nuts_sampler="pymc",
             var_names=[min(sizes, key=sizes.__getitem__)],
@@ -104,10 +105,18 @@ def _by_pymc(model: Any, request: Request, cores: int, seed: int, steps: dict[st
             raise
 
 
-def _process_context() -> Any:
-    """Where processes are not forked, loky's: those do not run the user's script again."""
+@contextmanager
+def _process_context() -> Iterator[Any]:
+    """Where processes are spawned, the user's script is hidden from them, or each would run it again."""
     method = multiprocessing.get_start_method(allow_none=True) or multiprocessing.get_all_start_methods()[0]
-    return multiprocessing.get_context("fork") if method == "fork" and sys.platform == "linux" else get_context("loky")
+    if method == "fork" and sys.platform == "linux":
+        yield multiprocessing.get_context("fork")
+        return
+    script, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
+    try:
+        yield multiprocessing.get_context("spawn")
+    finally:
+        sys.modules["__main__"] = script
 
 
 def _by_nutpie(
