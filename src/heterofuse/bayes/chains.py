@@ -96,7 +96,6 @@ def _by_pymc(model: Any, request: Request, cores: int, seed: int, steps: dict[st
             callback=callback,
             progressbar=False,
             compute_convergence_checks=False,
-            return_inferencedata=False,
             **steps,
         )
     except ValueError as error:
