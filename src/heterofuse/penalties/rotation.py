@@ -13,6 +13,8 @@ import numpy as np
 from heterofuse._utils.aliases import Array
 from heterofuse.penalties.functions import Penalty
 
+ROUNDING = 1e-14  # a smaller gain is chance, and taking it would turn the components by its square root
+
 
 def sparsest_rotation(grams: Array, function: Penalty, strengths: Sequence[float], sweeps: int) -> Array:
     """An orthogonal Q that lowers Σ_l Σ_r g(‖(B_l Q)_r‖), given each block's B_lᵀB_l.
@@ -41,7 +43,7 @@ def sparsest_rotation(grams: Array, function: Penalty, strengths: Sequence[float
             turn = np.linalg.solve(identity - share / 2 * angles, identity + share / 2 * angles) * mixable
             turned = turn.T @ grams @ turn
             gain = lowest - value(turned)
-            if gain > 0:
+            if gain > ROUNDING * abs(lowest):
                 grams, rotation, lowest = turned, rotation @ turn, lowest - gain
                 break
         if gain < 1e-7 * lowest:

@@ -24,6 +24,7 @@ class Samples:
         present = [np.isin(np.arange(n), block.rows) for block in self.normal]
         # Samples with the same prior and the same Gaussian blocks share a precision.
         kinds, self.kind_of = np.unique(np.column_stack([prior.precisions, *present]), axis=0, return_inverse=True)
+        self.kind_of = self.kind_of.ravel()  # NumPy 2.0.0 gives a column
         self.members = [np.flatnonzero(self.kind_of == kind) for kind in range(len(kinds))]
         self.prior_precisions, self.kinds = kinds[:, : self.rank, None] * np.eye(self.rank), kinds[:, self.rank :] > 0
         self.prior_pull, self.mover = prior.precisions * prior.means, Langevin(n)
