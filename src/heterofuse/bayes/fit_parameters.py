@@ -13,12 +13,13 @@ from heterofuse._utils.aliases import Array, Tensor
 from heterofuse.bayes.lacking import walls_of
 from heterofuse.bayes.proper_prior import RAW_SCORES
 from heterofuse.bayes.target import Draw, Part, Target
-from heterofuse.bayes.variables import OFF_ZERO, Parameter, Parameters, normal_parameter, unpack
+from heterofuse.bayes.variables import Parameter, Parameters, normal_parameter, unpack
 from heterofuse.penalties import Penalty
 from heterofuse.penalties.normalisation import LoadingDensity
 from heterofuse.solver.curvature import score_curvatures
 from heterofuse.solver.problem import Factors
 
+OFF_ZERO = 1e-12  # where a freed loading starts, since some penalties have no gradient at zero
 COUPLED = "the default prior ties the blocks' loadings together; fit with a given lam for one that can be drawn from"
 
 

@@ -1,10 +1,9 @@
 """The numbers of the default posterior's prior. No PyMC is needed here.
 
 Θ = [D, Z]·[E, B]ᵀ in the solver's units, where the design D and the scores Z have a mean square of 1. Z is normal, as
-:class:`ScorePrior` says, and E is normal and wide.
-A block's J free loadings on a component are group GDP with strength J + 1, the least
-whole number at which that is proper. The log dispersions of a block's features are normal, with a mean and a variance
-that have priors too.
+:class:`ScorePrior` says, and E is normal and wide. A block's J free loadings on a component are group GDP with
+strength J + 1, the least whole number at which that is proper. The log dispersions of a block's features are normal,
+with a mean and a variance that have priors too.
 """
 
 from __future__ import annotations

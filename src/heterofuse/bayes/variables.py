@@ -15,8 +15,6 @@ from heterofuse._utils.aliases import Array, Tensor
 from heterofuse.bayes.compat import only_shapes_wanted
 from heterofuse.bayes.target import Draw, Part, Target
 
-OFF_ZERO = 1e-12  # where a freed loading starts, since some penalties have no gradient at zero
-
 
 @dataclass(frozen=True)
 class Parameter:

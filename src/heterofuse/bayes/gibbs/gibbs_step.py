@@ -76,6 +76,6 @@ class FactorGibbs(BlockedStep):
 def _block_data(target: Target, prior: FeaturePrior) -> BlockData:
     problem = target.problem.only(prior.part.index_)
     values = problem.data.to_array()
-    if not prior.family.rescalable and np.nanmax(values) < LARGEST_FLOAT32_COUNT and prior.family.discrete:
+    if prior.family.discrete and np.nanmax(values) < LARGEST_FLOAT32_COUNT:
         values = values.astype(np.float32)
     return BlockData(prior, values, problem.exposures[:, 0] * prior.family.takes_size_factors)
