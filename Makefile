@@ -9,7 +9,7 @@ demo: $(VENV)/.base
 
 # The tests run in parallel, so each gets one BLAS thread.
 test: $(VENV)/.dev
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile -m "$(or $(MARKS),not slow)"
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile -m "$(or $(MARKS),not slow)" $(TESTS)
 
 test-all:
 	$(MAKE) test MARKS="slow or not slow"
@@ -28,5 +28,6 @@ $(VENV)/.base: pyproject.toml | $(BIN)/python
 	@touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv pip install --quiet --compile-bytecode --python $(VENV) --editable ".[dev]"
 	@touch $@ $(VENV)/.base

@@ -51,6 +51,7 @@ class PeakMemory(threading.Thread):
     def __exit__(self, *_):
         self.done.set()
         self.join()
+        self.sampled = self.bytes  # without what this process held before the block
         self.bytes = max(self.bytes, 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
 
 

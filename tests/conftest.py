@@ -8,9 +8,21 @@ import pytest
 
 import heterofuse as hf
 from helpers import mixed_truth
+from heterofuse.selection import cross_validation
 
 matplotlib.use("Agg")
 ROOT = Path(__file__).parents[1]
+NOT_ABOUT_SELECTION = {
+    "analysis",
+    "blocks",
+    "chunks",
+    "cli",
+    "export",
+    "kernels",
+    "plots",
+    "readers",
+    "results",
+}
 
 
 @pytest.fixture(scope="session")
@@ -34,8 +46,17 @@ def blocks(truth):
     return {name: frame.copy() for name, frame in truth.blocks.items()}
 
 
-@pytest.fixture(scope="session")
-def fitted(truth):
+@pytest.fixture(scope="module", autouse=True)
+def splits(request):
+    """A small study is split five times to choose λ. Tests of what comes before or after that need only one split."""
+    with pytest.MonkeyPatch.context() as patch:
+        if request.path.parent.name in NOT_ABOUT_SELECTION or request.path.stem == "test_checkpoints":
+            patch.setattr(cross_validation, "MOST_SPLITS", 1)
+        yield
+
+
+@pytest.fixture(scope="module")
+def fitted(truth, splits):
     return hf.PESCA().fit(truth.blocks)
 
 

@@ -1,6 +1,7 @@
 """Data and independent formulas that several test files use."""
 
 import json
+from itertools import product
 from pathlib import Path
 
 import anndata
@@ -124,10 +125,16 @@ def at_step(monkeypatch, step, action):
     """Run ``action`` at this iteration of the final descent."""
     steps = []
 
-    def report(self, stage):
+    def report(self, stage, total=None):
         steps.append(stage)
         if stage == "Fitting" and steps.count("Fitting") == step:
             action()
 
     monkeypatch.setattr(Progress, "__call__", report)
     return steps
+
+
+def crossed(*options):
+    """Every combination, as test parameters. Each option is in a quick one, and the others are slow."""
+    quick = {tuple(list(own)[turn % len(own)] for own in options) for turn in range(2 * max(map(len, options)))}
+    return [pytest.param(*each, marks=[] if each in quick else [pytest.mark.slow]) for each in product(*options)]

@@ -5,6 +5,7 @@ import pytest
 import heterofuse as hf
 from helpers import (
     FAMILY_EXAMPLES,
+    crossed,
     ignore_data_warnings,
     ignore_fit_warnings,
     log_likelihood,
@@ -63,10 +64,9 @@ def gaps(model, blocks, families, penalty, **options):
         yield logp + objective
 
 
-@pytest.mark.parametrize("family", FAMILY_EXAMPLES.values(), ids=FAMILY_EXAMPLES)
-@pytest.mark.parametrize("penalty", PENALTIES)
-@pytest.mark.parametrize("sparsity", SPARSITIES)
-def test_log_density_plus_objective_is_constant(family, penalty, sparsity):
+@pytest.mark.parametrize(("name", "penalty", "sparsity"), crossed(FAMILY_EXAMPLES, PENALTIES, SPARSITIES))
+def test_log_density_plus_objective_is_constant(name, penalty, sparsity):
+    family = FAMILY_EXAMPLES[name]
     blocks, families = two_blocks(family), {"own": family, "other": hf.Gaussian(1.0)}
     lam = {"group": 0.4, "group_l1": 0.03, "composite": 0.03}.get(sparsity, 0.3)
     settings = {"penalty": PENALTIES[penalty](), "sparsity": sparsity, "lam": lam, "scale": None, "max_iter": 10}
@@ -101,6 +101,7 @@ def test_find_map_gains_nothing_on_a_converged_fit(family, penalty):
     assert -1e-6 < gain_of_find_map(model) < 0.05
 
 
+@pytest.mark.slow
 def test_find_map_does_gain_on_an_unconverged_fit(fitted, blocks):
     init = {
         "scores": fitted.scores_,

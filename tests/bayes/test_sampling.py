@@ -182,6 +182,7 @@ def test_the_predictive_check_shows_heavy_tails_and_only_those():
     assert beyond.sel(block="normal") < 0.9 < 0.99 < beyond.sel(block="heavy")
 
 
+@pytest.mark.slow
 def test_with_no_component_offsets_have_their_closed_form_posterior():
     x = low_rank(hf.Gaussian(4.0), shape=(50, 8), strength=0)[0]
     model = hf.PESCA(lam=1e4, dispersion=4.0, scale=None).fit(x)
@@ -224,6 +225,7 @@ def test_each_failed_diagnostic_warns():
     assert ["R-hat" in notes[0], "effective sample size" in notes[1]] == [True, True]
 
 
+@pytest.mark.slow
 def test_a_short_run_raises_the_warnings():
     model = hf.PESCA(lam=1e4).fit(low_rank(hf.Gaussian(), shape=(50, 8), strength=0)[0])
     with pytest.warns(hf.SamplingWarning) as caught:

@@ -1,4 +1,5 @@
 import tracemalloc
+from dataclasses import replace
 
 import dask.array as da
 import joblib
@@ -12,7 +13,6 @@ import heterofuse as hf
 from helpers import assert_same_fit, at_step, ignore_data_warnings, ignore_fit_warnings
 from heterofuse.chunks import dataset, distributed
 from heterofuse.cli.main import main
-from heterofuse.kernels import cellwise
 from heterofuse.solver.problem import Problem
 
 TIGHT = {"tol": 1e-9}
@@ -64,11 +64,9 @@ def test_a_sparse_table_reads_as_its_dense_form(seed):
             ]
             table = dataset.Table(sparse.csr_array(dense), rows, columns)
             np.testing.assert_array_equal(table.read(slice(5, 21), np.float32), expected)
-
-
-def test_working_on_strips_of_a_chunk_gives_the_same_fit(arrays, dense_fit, monkeypatch):
-    monkeypatch.setattr(cellwise, "CHUNK_CELLS", 700)
-    assert_same_fit(dense_fit, hf.PESCA(**TIGHT).fit(arrays), atol=1e-5)
+            centre, scale = rng.random((2, table.width))
+            standard = replace(table, centre=centre, scale=scale).read(slice(5, 21), float)
+            np.testing.assert_allclose(standard, (expected - centre) / scale)
 
 
 @ignore_data_warnings
@@ -117,6 +115,7 @@ def test_a_cluster_gives_the_dense_fit_from_zarr(arrays, dense_fit, client, tmp_
 
 
 @pytest.mark.parametrize("form", [sparse.csr_matrix, sparse.csr_array])
+@pytest.mark.slow
 def test_dask_arrays_of_sparse_chunks_fit_and_save(arrays, client, form, tmp_path):
     lazy = da.from_array(arrays["x2"], (23, -1)).map_blocks(form, meta=form((0, 0)))
     expected, model = (hf.PESCA(lam=15.0, **TIGHT).fit(values) for values in (arrays["x2"], lazy))
@@ -155,6 +154,7 @@ def test_a_bad_cell_on_the_cluster_is_named(client, monkeypatch):
 
 
 @ignore_fit_warnings
+@pytest.mark.slow
 def test_folds_and_refits_run_on_the_cluster_through_joblib(arrays, fitted, client):
     expected = hf.PESCA(cv=2).fit(arrays), hf.stability(fitted, 2)
     before = sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values())

@@ -135,6 +135,7 @@ def test_importing_loads_neither_pymc_nor_matplotlib():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
 
 
+@pytest.mark.slow
 def test_one_cll_component_separates_ighv_in_three_blocks(real_data):
     blocks = hf.read_blocks(sorted((real_data / "cll").glob("*.csv.gz")))
     status = blocks["mutations"].pop("IGHV").dropna()

@@ -53,6 +53,7 @@ def test_even_depths_get_no_size_factors():
 
 @ignore_data_warnings
 @pytest.mark.parametrize("name", ["citeseq_cbmc", "kim_microbiome"])
+@pytest.mark.slow
 def test_real_counts_converge_and_beat_the_column_means(real_data, name):
     blocks, rng = hf.read_blocks(sorted((real_data / name).glob("*.csv.gz"))), np.random.default_rng(1)
     train = {key: frame.mask(rng.random(frame.shape) < 0.1) for key, frame in blocks.items()}
@@ -92,6 +93,7 @@ def test_one_dispersion_is_for_the_gaussian_blocks_if_there_are_any(blocks):
     assert model.families_["x3"].dispersion.max() < 1
 
 
+@pytest.mark.slow
 def test_signal_in_the_row_totals_seldom_makes_a_false_component():
     """A few features hold most of the counts, so the totals follow the score."""
     ranks = []

@@ -50,6 +50,7 @@ def common_depth(rng):
     }, None
 
 
+@pytest.mark.slow
 def test_unrelated_blocks_are_rarely_called_shared():
     designs, repeats = [plain, thirty_samples, gaps_and_absent_blocks, batches_and_age, common_depth], 12
     false = pd.DataFrame(0, [design.__name__ for design in designs], ["related", "shared"])

@@ -16,11 +16,16 @@ def in_notebook() -> bool:
     return "ipykernel" in sys.modules and hasattr(sys.modules["IPython"].get_ipython(), "kernel")
 
 
+def _in_words(seconds: float) -> str:
+    return f"{max(seconds, 1):.0f} s" if seconds < 100 else f"{seconds / 60:.0f} min"
+
+
 class Progress:
-    """Call it with the name of a stage after each unit of work, and with their total if that is known."""
+    """Call it with a stage's name after each unit of work. Given a guess at their total, it shows the time left."""
 
     def __init__(self, enabled: bool) -> None:
         self.enabled, self.due, self.stage, self.steps = enabled, time.monotonic() + PATIENCE, "", 0
+        self.stage_began = self.last_call = time.monotonic()
         self.bar: Any = None
         self.output: Any = None
 
@@ -28,9 +33,13 @@ class Progress:
         return self
 
     def __call__(self, stage: str, total: int | None = None) -> None:
-        self.stage, self.steps = stage, self.steps + 1 if stage == self.stage else 1
-        if self.enabled and time.monotonic() >= self.due:
-            words = f"{stage}, step {self.steps}" + f" of {total}" * bool(total)
+        if stage != self.stage:
+            self.stage, self.steps, self.stage_began = stage, 0, self.last_call
+        self.steps, self.last_call = self.steps + 1, time.monotonic()
+        if self.enabled and self.last_call >= self.due:
+            words, total = f"{stage}, step {self.steps}", total if total and total >= self.steps else None
+            if total:
+                words += f", about {_in_words((self.last_call - self.stage_began) * (total / self.steps - 1))} left"
             (self._in_notebook if in_notebook() else self._on_terminal)(words, total)
 
     def _in_notebook(self, words: str, total: int | None) -> None:

@@ -98,7 +98,7 @@ def stability(
                 for own, match in table["match"].items()
             ]
             tables.append(table.drop(columns="match"))
-            report("Refitting")
+            report("Refitting", repeats)
     by_component = pd.concat(tables).groupby(level=0, sort=False)
     summary = by_component.mean()
     summary.insert(1, "least_correlation", by_component["correlation"].min())

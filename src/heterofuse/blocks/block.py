@@ -14,7 +14,8 @@ from heterofuse._utils.aliases import Array
 from heterofuse._utils.ids import label
 from heterofuse._utils.limits import check_dense_size
 from heterofuse.blocks.column_types import Levels, frame_to_numbers
-from heterofuse.chunks.dataset import Dataset, Table, is_dask, make_dataset, unmasked
+from heterofuse.chunks.dataset import Dataset, make_dataset
+from heterofuse.chunks.table import Table, is_dask, unmasked
 from heterofuse.errors import DataError
 
 COPY_CELLS = 2**24  # smaller input is copied, so that later changes to it cannot reach the fit

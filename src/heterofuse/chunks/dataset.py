@@ -1,6 +1,6 @@
-"""The data as the solver reads it: partitions of rows, each handing out small dense chunks.
+"""The data as the solver reads it: partitions of rows, each handing out small chunks.
 
-A partition lives in one process and holds a run of samples of every block. Nothing above this module
+A partition lives in one process and holds a run of samples of every block. Nothing above the kernels
 knows whether a block is dense or sparse, or where its partitions live.
 """
 
@@ -8,102 +8,44 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import partial
 from itertools import accumulate, pairwise
-from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
+from typing import Any, ClassVar, Protocol, TypeVar
 
 import numpy as np
 from scipy import sparse
 
 from heterofuse._utils.aliases import Array
+from heterofuse.chunks.chunk import Chunk, Stored
+from heterofuse.chunks.table import Table, is_dask
+from heterofuse.chunks.threads import run_each
 
 Result = TypeVar("Result")
 
-CHUNK_CELLS = 2**18  # about what stays in the cache
+CHUNK_CELLS = 2**19  # about what stays in the cache
 FEWEST_CHUNK_ROWS = 64  # below this, adding up each chunk's features × components products dominates
-SMALL_CELLS = 2**24  # up to here, masks are kept as floats, which multiply twice as fast as booleans
-
-
-class Chunk(NamedTuple):
-    """Some rows of one block. ``weights`` is 0 at cells that do not count, and None if all do."""
-
-    values: Array
-    weights: Array | None
+LARGE_CELLS = 2**22  # from here on, threads and compiled kernels repay their start
+KEPT_CELLS = 2**24  # up to here, the masks of a fold and float64 copies are kept between passes
+CELLS_PER_PARTITION, MOST_PARTITIONS = 2**19, 32
 
 
 class CellFilter(Protocol):
     """A choice of cells, such as the training cells of one fold."""
 
-    def keep(self, block: int, first_row: int, values: Array) -> Array:
+    def keep(self, block: int, first_row: int, chunk: Chunk) -> Array:
         """Which cells of a chunk count. ``first_row`` is the chunk's place in the whole data set."""
-
-
-@dataclass(frozen=True)
-class Table:
-    """One block's part of a partition: the user's matrix, uncopied, and how to read it.
-
-    ``rows`` gives each sample's row of ``values``, or -1 if it has none. NaN marks a missing cell. A sparse
-    matrix is CSR with no duplicate entries, and a cell that it does not store is 0.
-    """
-
-    values: Any
-    rows: Array
-    columns: Array | None = None
-    centre: Array | None = None
-    scale: Array | None = None
-
-    @property
-    def width(self) -> int:
-        return int(self.values.shape[1]) if self.columns is None else len(self.columns)
-
-    def read(self, span: slice, dtype: Any) -> Array:
-        """These samples as a new dense array, standardised, with NaN where there is no value."""
-        rows = self.rows[span]
-        present = rows >= 0
-        wanted = rows[present]
-        in_a_row = len(wanted) and (np.diff(wanted) == 1).all()
-        if sparse.issparse(self.values):
-            matrix, first = (self.values, wanted[0]) if in_a_row else (self.values[wanted], 0)
-            values = self._scatter(matrix, first, len(wanted), dtype if self.centre is None else float)
-        else:
-            values = self.values[wanted[0] : wanted[-1] + 1] if in_a_row else self.values[wanted]
-            if self.columns is not None:
-                values = values.take(self.columns, axis=1)
-        if self.centre is not None:
-            values = (values - self.centre) / self.scale
-        if present.all():
-            return np.array(values, dtype, order="C", copy=None if values.flags.owndata else True)
-        padded = np.full((len(rows), values.shape[1]), np.nan, dtype)
-        padded[present] = values
-        return padded
-
-    def _scatter(self, matrix: Any, first: int, count: int, dtype: Any) -> Array:
-        """A run of a CSR matrix's rows, dense. SciPy's slicing would build three matrices on the way."""
-        edges = matrix.indptr[first : first + count + 1]
-        stored, places = matrix.data[edges[0] : edges[-1]], self._places[matrix.indices[edges[0] : edges[-1]]]
-        cells, kept = np.repeat(self.width * np.arange(count), np.diff(edges)) + places, places >= 0
-        dense = np.zeros((count, self.width), dtype)
-        dense.ravel()[cells[kept]] = stored[kept]
-        return dense
-
-    @cached_property
-    def _places(self) -> Array:
-        """For each column of ``values``, its place among ``columns``, or -1."""
-        places = np.full(self.values.shape[1], -1)
-        places[slice(None) if self.columns is None else self.columns] = np.arange(self.width)
-        return places
 
 
 @dataclass
 class Partition:
-    """A run of samples of every block, starting at ``start``."""
+    """A run of samples of every block, starting at ``start``, of a data set of ``total_cells``."""
 
     start: int
     tables: Sequence[Table]
     chunk_rows: int
+    total_cells: int
     dtype: Any = np.float64
     cells: CellFilter | None = None
-    small: bool = True
     _read: dict[tuple[int, int], Chunk] = field(default_factory=dict, repr=False)
     _filtered: dict[tuple[int, int], Chunk] = field(default_factory=dict, repr=False)
 
@@ -112,7 +54,7 @@ class Partition:
         return len(self.tables[0].rows)
 
     def chunks(self, blocks: Sequence[int]) -> Iterator[tuple[slice, list[Chunk]]]:
-        """Some rows of the partition at a time, and each of these blocks' chunk of them, which is read-only."""
+        """Some rows of the partition at a time, and each of these blocks' chunk of them."""
         n_chunks = max(1, -(-self.n_rows // self.chunk_rows))
         for first, last in pairwise(self.n_rows * index // n_chunks for index in range(n_chunks + 1)):
             yield slice(first, last), [self._chunk(block, slice(first, last)) for block in blocks]
@@ -121,24 +63,28 @@ class Partition:
         key = (block, span.start)
         if key in self._filtered:
             return self._filtered[key]
-        values, weights = self._read.get(key) or self._read_chunk(block, span)
-        if self.cells is not None:
-            kept = self.cells.keep(block, self.start + span.start, values)
-            weights = kept if weights is None else kept & weights
-        chunk = Chunk(values, None if weights is None else weights.astype(self.dtype))
-        if self.small and key in self._read:
+        chunk = self._read.get(key) or self._read_chunk(block, span)
+        if isinstance(chunk.cells, Stored):
+            chunk = Chunk(chunk.cells, chunk.cells.observed(), large=True)
+        if self.cells is None:
+            return chunk
+        kept = self.cells.keep(block, self.start + span.start, chunk)
+        chunk = Chunk(chunk.cells, kept if chunk.counted is None else kept & chunk.counted, chunk.large)
+        if self.total_cells <= KEPT_CELLS:
             self._filtered[key] = chunk
         return chunk
 
     def _read_chunk(self, block: int, span: slice) -> Chunk:
-        table = self.tables[block]
-        values = table.read(span, self.dtype)
-        chunk = Chunk(values, None)
-        if np.isnan(values.min(initial=0)):
-            missing = np.isnan(values)
-            values[missing] = 0
-            chunk = Chunk(values, ~missing)
-        if not sparse.issparse(table.values) and (self.small or self.dtype == np.float32):
+        table, large = self.tables[block], is_large(self.total_cells)
+        if large and sparse.issparse(table.values):
+            chunk = Chunk(table.read_sparse(span, self.dtype), large=True)
+        else:
+            values, observed = table.read(span, self.dtype), None
+            if np.isnan(values.min(initial=0)):
+                observed = ~np.isnan(values)
+                values[~observed] = 0
+            chunk = Chunk(values, observed, large)
+        if self.total_cells <= KEPT_CELLS or self.dtype == np.float32:
             self._read[block, span.start] = chunk
         return chunk
 
@@ -170,19 +116,30 @@ class Dataset:
     widths: tuple[int, ...]
     blocks: tuple[int, ...]
     dtype: Any = np.float64
-    _observed: dict[int, tuple[Array, Array]] = field(default_factory=dict, repr=False)
+    large: bool = False
+    _known: dict[tuple[Any, int], Any] = field(default_factory=dict, repr=False)
 
     @classmethod
-    def from_tables(cls, tables: Sequence[Table]) -> Dataset:
-        """One partition that holds everything."""
-        widths = tuple(table.width for table in tables)
-        n_samples = len(tables[0].rows)
-        partition = Partition(0, tables, chunk_rows(sum(widths)), small=n_samples * sum(widths) <= SMALL_CELLS)
-        return cls([partition], [slice(0, n_samples)], widths, tuple(range(len(tables))))
+    def from_tables(cls, tables: Sequence[Table], large: bool = False) -> Dataset:
+        """One partition or, if the data is large, several for threads to share.
+
+        A part of a ``large`` data set is treated as large too.
+        """
+        widths, n_samples = tuple(table.width for table in tables), len(tables[0].rows)
+        cells, height = n_samples * sum(widths), chunk_rows(sum(widths))
+        total = max(cells, LARGE_CELLS * large)
+        most = min(MOST_PARTITIONS, cells // CELLS_PER_PARTITION, n_samples // height) if is_large(total) else 1
+        # A power of two keeps all threads busy to the end, on most machines.
+        spans = divide(slice(0, n_samples), 2 ** int(np.log2(max(most, 1)))) or [slice(0, 0)]
+        partitions = [
+            Partition(span.start, [replace(table, rows=table.rows[span]) for table in tables], height, total)
+            for span in spans
+        ]
+        return cls(partitions, spans, widths, tuple(range(len(tables))), large=is_large(total))
 
     @classmethod
     def from_arrays(cls, arrays: Sequence[Any]) -> Dataset:
-        """One partition from matrices whose rows already match."""
+        """From matrices whose rows already match."""
         return cls.from_tables([Table(values, np.arange(values.shape[0])) for values in arrays])
 
     @property
@@ -197,18 +154,22 @@ class Dataset:
     @property
     def observed(self) -> list[tuple[Array, Array]]:
         """For each block, the number of observed cells of each feature and of each sample."""
-        for position, block in enumerate(self.blocks):
-            if block not in self._observed:
-                by_feature, by_sample = zip(*self.only(position).map(_count_cells, []), strict=True)
-                self._observed[block] = np.sum(by_feature, axis=0), np.hstack(by_sample)
-        return [self._observed[block] for block in self.blocks]
+        return [self.remembered(_count_observed, block) for block in range(len(self.blocks))]
+
+    def remembered(self, compute: Callable[[Dataset], Result], block: int) -> Result:
+        """``compute`` of one block, done once for this choice of cells. It must not depend on the units."""
+        key = compute, self.blocks[block]
+        if key not in self._known:
+            self._known[key] = compute(self.only(block))
+        return self._known[key]
 
     def map(self, kernel: Callable[..., Result], by_row: Sequence[Array], *shared: Any) -> list[Result]:
         """Run ``kernel(partition, blocks, *its rows of by_row, *shared)`` on each partition."""
-        return [
-            kernel(partition, self.blocks, *(array[span] for array in by_row), *shared)
+        calls = [
+            partial(kernel, partition, self.blocks, *(array[span] for array in by_row), *shared)
             for partition, span in zip(self.partitions, self.spans, strict=True)
         ]
+        return run_each(calls) if len(calls) > 1 else [calls[0]()]
 
     def _derive(self, method: Callable[..., Partition], *arguments: Any) -> list[Any]:
         return [method(partition, *arguments) for partition in self.partitions]
@@ -228,7 +189,7 @@ class Dataset:
 
     def filtered(self, cells: CellFilter) -> Dataset:
         """A view of some cells."""
-        return replace(self, partitions=self._derive(Partition.filtered, cells), _observed={})
+        return replace(self, partitions=self._derive(Partition.filtered, cells), _known={})
 
     def standardised(self, centres: Sequence[Array | None], scales: Sequence[Array | None], dtype: Any) -> Dataset:
         """A view of (value − centre) / scale, from the original values; None leaves a block as it is."""
@@ -245,12 +206,27 @@ def chunk_rows(n_features: int) -> int:
     return max(FEWEST_CHUNK_ROWS, CHUNK_CELLS // n_features)
 
 
+def is_large(cells: int) -> bool:
+    """Whether data of this size gets threads and compiled kernels."""
+    return cells >= LARGE_CELLS
+
+
+def divide(span: slice, count: int) -> list[slice]:
+    """Up to this many runs of rows, of nearly equal length and none empty."""
+    edges = np.unique(np.linspace(span.start, span.stop, count + 1).round().astype(int)).tolist()
+    return [slice(*ends) for ends in pairwise(edges)]
+
+
+def _count_observed(data: Dataset) -> tuple[Array, Array]:
+    by_feature, by_sample = zip(*data.map(_count_cells, []), strict=True)
+    return np.sum(by_feature, axis=0), np.hstack(by_sample)
+
+
 def _count_cells(partition: Partition, blocks: Sequence[int]) -> tuple[Array, Array]:
     by_feature, by_sample = np.zeros(1), []
-    for _, ((values, weights),) in partition.chunks(blocks):
-        n_rows, width = values.shape
-        by_feature = by_feature + (np.full(width, n_rows) if weights is None else weights.sum(axis=0))
-        by_sample.append(np.full(n_rows, width) if weights is None else weights.sum(axis=1))
+    for _, (chunk,) in partition.chunks(blocks):
+        by_feature = by_feature + chunk.count(0)
+        by_sample.append(chunk.count(1))
     return by_feature, np.hstack(by_sample, dtype=float)
 
 
@@ -261,19 +237,6 @@ def _dense_rows(partition: Partition, blocks: Sequence[int]) -> Array:
             for _, chunks in partition.chunks(blocks)
         ]
     )
-
-
-def unmasked(values: Any) -> Any:
-    """A matrix with NaN in place of its masked cells, if it has a mask."""
-    if not isinstance(values, np.ma.MaskedArray):
-        return values
-    wide_enough = object if values.dtype.kind in "OUS" else np.result_type(values, float)
-    return np.asarray(np.ma.filled(values.astype(wide_enough), np.nan))
-
-
-def is_dask(values: Any) -> bool:
-    """Whether this is a Dask array, without importing Dask."""
-    return hasattr(values, "dask") and hasattr(values, "chunks")
 
 
 def make_dataset(tables: list[Table]) -> Dataset:

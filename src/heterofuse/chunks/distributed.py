@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from typing import Any
 
 import dask
@@ -17,8 +16,11 @@ import numpy as np
 from scipy import sparse
 
 from heterofuse._utils.aliases import Array
-from heterofuse.chunks.dataset import SMALL_CELLS, Chunk, Dataset, Partition, Result, Table, chunk_rows, unmasked
+from heterofuse.chunks.chunk import Chunk
+from heterofuse.chunks.dataset import Dataset, Partition, Result, chunk_rows, divide, is_large
+from heterofuse.chunks.table import Table, unmasked
 
+MOST_FILLED = 0.2
 PARTITION_CELLS = 2**24  # building a partition takes a few times its size
 
 
@@ -96,22 +98,18 @@ def distribute(tables: Sequence[Table]) -> Dataset:
     n_samples, widths = len(tables[0].rows), tuple(table.width for table in tables)
     client.wait_for_workers(1)
     homes = [worker for worker, count in client.nthreads().items() for _ in range(count)][:n_samples]
-    spans, n_features = _divide(slice(0, n_samples), len(homes)), sum(widths)
-    small, shelves = n_samples * n_features <= SMALL_CELLS, []
+    spans, n_features = divide(slice(0, n_samples), len(homes)), sum(widths)
+    cells, shelves = n_samples * n_features, []
     for span, home in zip(spans, homes, strict=True):
         partitions = []
-        for rows in _divide(span, -(-(span.stop - span.start) * n_features // PARTITION_CELLS)):
+        for rows in divide(span, -(-(span.stop - span.start) * n_features // PARTITION_CELLS)):
             pieces, views = zip(*(_piece(table, rows) for table in tables), strict=True)
-            assemble = _Call(_assemble, (rows.start, views, chunk_rows(n_features), small))
+            assemble = _Call(_assemble, (rows.start, views, chunk_rows(n_features), cells))
             partitions.append(dask.delayed(assemble)(list(pieces)))
         shelves.append(client.compute(partitions, workers=[home], allow_other_workers=True))
-    return ClusterDataset(shelves, spans, widths, tuple(range(len(tables))), client=client, homes=homes)
-
-
-def _divide(span: slice, count: int) -> list[slice]:
-    """Up to this many runs of rows, of nearly equal length and none empty."""
-    edges = np.unique(np.linspace(span.start, span.stop, count + 1).round().astype(int)).tolist()
-    return [slice(*ends) for ends in pairwise(edges)]
+    return ClusterDataset(
+        shelves, spans, widths, tuple(range(len(tables))), large=is_large(cells), client=client, homes=homes
+    )
 
 
 def _computed(values: Any) -> Any:
@@ -123,6 +121,13 @@ def _readable(values: Any) -> Any:
     return sparse.csr_array(values.tocoo()) if sparse.issparse(values) else unmasked(values)
 
 
+def _compact(values: Any, total_cells: int) -> Any:
+    """A store often holds sparse counts as a dense array, which the workers would have no room for."""
+    if is_large(total_cells) and not sparse.issparse(values) and np.count_nonzero(values) < MOST_FILLED * values.size:
+        return sparse.csr_array(values.astype(np.result_type(values, np.float32), copy=False))
+    return values
+
+
 def _piece(table: Table, span: slice) -> tuple[Any, Table]:
     """The rows of the table's matrix that these samples need, and the table that reads them."""
     rows = table.rows[span]
@@ -132,6 +137,8 @@ def _piece(table: Table, span: slice) -> tuple[Any, Table]:
     return piece, replace(table, values=None, rows=np.where(rows >= 0, np.searchsorted(needed, rows), -1))
 
 
-def _assemble(pieces: Any, start: int, views: Sequence[Table], rows_per_chunk: int, small: bool) -> Partition:
-    tables = [replace(view, values=_readable(piece)) for view, piece in zip(views, pieces, strict=True)]
-    return Partition(start, tables, rows_per_chunk, small=small)
+def _assemble(pieces: Any, start: int, views: Sequence[Table], rows_per_chunk: int, total_cells: int) -> Partition:
+    tables = [
+        replace(view, values=_compact(_readable(piece), total_cells)) for view, piece in zip(views, pieces, strict=True)
+    ]
+    return Partition(start, tables, rows_per_chunk, total_cells)

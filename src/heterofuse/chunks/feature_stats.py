@@ -9,7 +9,8 @@ from functools import reduce
 import numpy as np
 
 from heterofuse._utils.aliases import Array
-from heterofuse.chunks.dataset import Chunk, Dataset, Partition
+from heterofuse.chunks.chunk import Chunk, Stored
+from heterofuse.chunks.dataset import Dataset, Partition
 
 
 @dataclass(frozen=True)
@@ -69,16 +70,34 @@ def _partition_stats(partition: Partition, blocks: Sequence[int]) -> FeatureStat
 
 
 def _chunk_stats(chunk: Chunk) -> FeatureStats:
+    if isinstance(chunk.cells, Stored) and not chunk.cells.background.any():
+        return _sparse_stats(chunk)
     values, weights = chunk
-    count = np.full(values.shape[1], len(values)) if weights is None else weights.sum(axis=0)
+    count = chunk.count(0).astype(float)
     mean = values.sum(axis=0) / np.maximum(count, 1)
     centred, marked = values - mean, values
     if weights is not None:
         centred, marked = centred * weights, np.where(weights > 0, values, np.nan)
     low, high = np.fmin.reduce(marked, initial=np.inf), np.fmax.reduce(marked, initial=-np.inf)
     fractions = np.abs(values - np.rint(values))
-    least_fraction = fractions.min(axis=0, initial=np.inf, where=fractions > 0)
+    least_fraction = np.full(len(count), np.inf)
+    if fractions.any():
+        least_fraction = np.where(fractions > 0, fractions, np.inf).min(axis=0)
     return FeatureStats(count, mean, np.einsum("ij,ij->j", centred, centred), low, high, least_fraction)
+
+
+def _sparse_stats(chunk: Chunk) -> FeatureStats:
+    (places, values), count, width = chunk.non_zeros(), chunk.count(0).astype(float), chunk.shape[1]
+    features, values = places % width, values.astype(float)
+    zeros = count - np.bincount(features, minlength=width)
+    mean = np.bincount(features, values, width) / np.maximum(count, 1)
+    squares = np.bincount(features, (values - mean[features]) ** 2, width) + zeros * mean**2
+    low, high, least_fraction = np.where(zeros, 0, np.inf), np.where(zeros, 0, -np.inf), np.full(width, np.inf)
+    fractions = np.abs(values - np.rint(values))
+    np.minimum.at(low, features, values)
+    np.maximum.at(high, features, values)
+    np.minimum.at(least_fraction, features[fractions > 0], fractions[fractions > 0])
+    return FeatureStats(count, mean, squares, low, high, least_fraction)
 
 
 def first_cell(data: Dataset, test: Callable[[Array], Array]) -> tuple[int, int, float] | None:
@@ -95,3 +114,16 @@ def _first_in_partition(
             row, column = np.argwhere(hits)[0]
             return int(partition.start + rows.start + row), int(column), float(values[row, column])
     return None
+
+
+def observed_products(data: Dataset, left: Array) -> Array:
+    """leftᵀ·W for a one-block data set, where W is 1 at the observed cells and 0 at the others."""
+    return np.sum(data.map(_observed_products, [left], data.widths[0]), axis=0)
+
+
+def _observed_products(partition: Partition, blocks: Sequence[int], left: Array, width: int) -> Array:
+    total = np.zeros((left.shape[1], width))
+    for rows, (chunk,) in partition.chunks(blocks):
+        weights, own = chunk.weights, left[rows].T
+        total += own.sum(axis=1, keepdims=True) if weights is None else own.astype(weights.dtype) @ weights
+    return total

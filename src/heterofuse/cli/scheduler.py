@@ -8,7 +8,7 @@ from dataclasses import replace
 from importlib.util import find_spec
 
 from heterofuse.blocks.block import Block
-from heterofuse.chunks.dataset import is_dask
+from heterofuse.chunks.table import is_dask
 
 CONNECT_SECONDS = 10
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import fields, replace
 from functools import cached_property, wraps
 from typing import Any, ClassVar, Self, TypeVar
@@ -17,6 +18,8 @@ from heterofuse._utils.aliases import Array
 from heterofuse._utils.paths import PathLike
 from heterofuse.blocks.block import Block
 from heterofuse.blocks.inputs import Layer, as_blocks
+from heterofuse.chunks.dataset import is_large
+from heterofuse.chunks.threads import using_threads
 from heterofuse.errors import FitWarning, warn
 from heterofuse.estimators.settings import as_penalty
 from heterofuse.results import attributes
@@ -102,7 +105,10 @@ class Model(TransformerMixin, BaseEstimator, ABC):
         layer : str or mapping, optional
             The layer of each AnnData to use in place of ``X``.
         """
-        result = self._fit(as_blocks(blocks, layer), init, covariates)
+        given = as_blocks(blocks, layer)
+        cells = max(len(own.samples) for own in given.values()) * sum(len(own.features) for own in given.values())
+        with using_threads(getattr(self, "n_jobs", None)) if is_large(cells) else nullcontext():
+            result = self._fit(given, init, covariates)
         for name in [name for name in vars(self) if isinstance(getattr(type(self), name, None), cached_property)]:
             delattr(self, name)
         self.result_ = result

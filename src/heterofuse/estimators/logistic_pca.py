@@ -40,7 +40,7 @@ class LogisticPCA(PosteriorMixin, Model):
     split : {"random", "diagonal"}, default "random"
         How cells are dealt into folds.
     n_jobs : int, optional
-        How many folds are fitted at once.
+        The number of threads on large data. On small data, how many folds are fitted at once.
     accelerate : bool, default True
         False takes a full singular value decomposition in each iteration, as the thesis does.
     max_iter : int, default 2000

@@ -60,7 +60,8 @@ class PESCA(PosteriorMixin, Model):
     split : {"random", "diagonal"}
         How cells are dealt into folds.
     n_jobs : int, optional
-        How many folds joblib fits at once.
+        The number of threads on large data, by default all that the environment allows. On small data, how many
+        folds are fitted at once.
     accelerate : bool
         False runs the thesis's plain MM steps in float64.
     max_iter : int

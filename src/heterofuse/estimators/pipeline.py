@@ -21,7 +21,7 @@ from heterofuse.results.from_solution import result_from
 from heterofuse.results.result import FitResult
 from heterofuse.selection.lambda_grid import blocks_by_lambda
 from heterofuse.selection.search_options import ChooseLambda, SearchOptions, Start
-from heterofuse.solver.descent import Solution
+from heterofuse.solver.descent import Solution, iterations_left
 from heterofuse.solver.minimise import minimise
 
 MOST_COMPONENTS = 100
@@ -106,7 +106,8 @@ def _solve(
     def observe(solution: Solution) -> None:
         if checkpoint:
             checkpoint.write(start, solution)
-        options.report("Fitting")
+        left = iterations_left(solution, settings.tol)
+        options.report("Fitting", left and min(len(solution.history) - 1 + left, settings.max_iter))
 
     if checkpoint:
         checkpoint.write(start)

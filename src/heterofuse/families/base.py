@@ -43,6 +43,8 @@ class Family(ABC):
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):
             FAMILIES[cls.name] = cls
+        if "loss_and_gradient" in vars(cls) and "formula" not in vars(cls):
+            cls.formula = Family.formula  # type: ignore[method-assign]  # the parent's is of another loss
 
     @abstractmethod
     def loss_and_gradient(self, x: Array, theta: Array) -> tuple[Array, Array]:
@@ -102,6 +104,10 @@ class Family(ABC):
             by_row = np.vecdot(loss, weights)
             gradient *= weights
         return float(by_row.sum(dtype=np.float64)), gradient
+
+    def formula(self) -> tuple[Any, ...] | None:
+        """The name of the same loss in ``kernels/compiled.py``, and its parameters. Without it, NumPy does the work."""
+        return None
 
     @property
     def mean_range(self) -> tuple[float, float]:

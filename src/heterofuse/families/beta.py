@@ -91,6 +91,9 @@ class Beta(Family):
         gradient = (digamma(a) - digamma(b) - logs + other_logs) * a * b / self._precision
         return loss.astype(theta.dtype), gradient.astype(theta.dtype)
 
+    def formula(self) -> tuple[Any, ...] | None:
+        return "beta", self._precision, self.edge, LARGEST_LOG_ODDS
+
     def curvature(self, x: Array, theta: Array) -> Array:
         a, b = self._shapes(theta)
         return ((_trigamma(a) + _trigamma(b)) * (a * b / self._precision) ** 2).astype(theta.dtype)

@@ -67,6 +67,9 @@ class Binomial(Family):
             gradient *= weights
         return float(by_row.sum(dtype=np.float64)), gradient
 
+    def formula(self) -> tuple[Any, ...] | None:
+        return "logistic", self.trials, 0, 0
+
     def curvature(self, x: Array, theta: Array) -> Array:
         return self.trials * logistic_slope(theta)
 

@@ -60,6 +60,9 @@ class Gaussian(Family):
             theta *= 1 / self.noise
         return 0.5 * squares / self.noise, theta
 
+    def formula(self) -> tuple[Any, ...] | None:
+        return "squares", 1 / self.noise
+
     def curvature(self, x: Array, theta: Array) -> Array:
         return np.full_like(theta, 1 / self.noise)
 

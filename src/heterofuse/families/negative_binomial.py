@@ -63,6 +63,10 @@ class NegativeBinomial(Poisson):
         gradient -= counted
         return float((np.vecdot(softplus, trials) - linear).sum(dtype=np.float64)), gradient
 
+    def formula(self) -> tuple[Any, ...] | None:
+        shape = self._shape()
+        return "logistic", shape, 1, np.log(shape)
+
     def curvature(self, x: Array, theta: Array) -> Array:
         shape = self._shape(theta.dtype)
         curvature = logistic_slope(theta - np.log(shape))

@@ -51,6 +51,9 @@ class Poisson(Family):
         rate -= counted
         return float(by_row.sum(dtype=np.float64)), rate
 
+    def formula(self) -> tuple[Any, ...] | None:
+        return "exponential", LARGEST_LOG_RATE
+
     def curvature(self, x: Array, theta: Array) -> Array:
         return self.mean(theta)
 

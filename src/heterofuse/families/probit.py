@@ -25,6 +25,9 @@ class Probit(Bernoulli):
         log_probability, hazard = _log_probability_and_hazard(sign * theta)
         return -log_probability, -sign * hazard
 
+    def formula(self) -> tuple[Any, ...] | None:
+        return ("probit",)
+
     def curvature(self, x: Array, theta: Array) -> Array:
         margin = (2 * x - 1) * theta
         hazard = _log_probability_and_hazard(margin)[1]

@@ -16,8 +16,9 @@ from heterofuse._utils.aliases import Array
 from heterofuse._utils.ids import natural_order, some
 from heterofuse.blocks.block import Block, whole_block
 from heterofuse.blocks.inputs import check_orientation, check_overlap, union_of_samples
-from heterofuse.chunks.dataset import Dataset, Table, make_dataset
+from heterofuse.chunks.dataset import Dataset, make_dataset
 from heterofuse.chunks.feature_stats import FeatureStats, feature_stats, first_cell
+from heterofuse.chunks.table import Table
 from heterofuse.errors import DataError
 from heterofuse.families import Family
 

@@ -80,4 +80,4 @@ def pca_residuals(problem: Problem, rng: np.random.Generator) -> Residuals:
 
 
 def _squares(problem: Problem, point: Factors) -> Array:
-    return problem.sums(point, lambda family, x, theta: [np.square(x - theta)])[0][0]
+    return 2 * problem.losses(point) / problem.families[0].curvature_bound

@@ -3,44 +3,53 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from heterofuse._utils.aliases import Array
 from heterofuse.families import Family, Poisson
-from heterofuse.solver.problem import Factors, Problem
+from heterofuse.kernels.cellwise import feature_losses
+from heterofuse.solver.problem import Factors, Problem, Sweep
 
 GRID_SIZE = 8
 FINE_STEP = 0.45
+SIZEABLE = 0.04  # a dispersion that lack of fit does not make
 # Of a feature's log dispersion around its block's. With a prior that is wider than the features' true spread, a
 # component can take up one feature's noise, whose dispersion then falls and makes the component look real.
 LEAST_SPREAD, MOST_SPREAD = 0.4, 1.5
 
 
-def with_estimated_dispersions(problem: Problem, point: Factors, own: float, *, may_be_poisson: bool) -> Family:
+def with_estimated_dispersions(
+    problem: Problem, point: Factors, paid: Array, levels: Array, *, may_be_poisson: bool
+) -> Family:
     """A one-block problem's family with the dispersions that best fit it at ``point``, or Poisson if that will do.
 
-    Each feature's dispersion is its posterior mode under a log-normal prior centred on the block's. ``own``
-    is how many of the components' scores were fitted to this block rather than to others.
+    Each feature's dispersion is its posterior mode under a log-normal prior centred on the block's. ``paid`` and
+    ``levels`` are the features' :func:`~heterofuse.solver.hessians.score_leverages`.
     """
-    (counts,), (n_samples,), (family,) = problem.counts, problem.n_observed_samples, problem.families
-    totals, non_zero = problem.sums(point, lambda f, x, theta: [x, x != 0])[0]
+    (counts,), (family,) = problem.counts, problem.families
+    totals, non_zero = problem.value_sums(lambda _, x: x), problem.value_sums(lambda _, x: x != 0)
     # Zeros hardly resist a larger dispersion, so an allowance beyond the other cells would drive it to its limit.
     most = 0.7 * (non_zero if family.discrete else counts)
-    means, fitted = (
-        totals / counts,
-        np.minimum(problem.basis.shape[1] + point.alive.sum() + own * n_samples / len(counts), most),
-    )
+    parameters = np.array([np.full(len(counts), problem.basis.shape[1] + point.alive.sum()), paid])
+    fitted = np.minimum(parameters.sum(axis=0), most)
+    parameters *= fitted / parameters.sum(axis=0)
+    means = np.array([totals / counts, family.mean(np.clip(levels, -30, 30))])
 
     def losses(families: list[Family]) -> Array:
         """Of each feature under each family, with Cox and Reid's allowance for the parameters already fitted."""
-        sums = problem.sums(point, lambda _, x, theta: (_loss(each, x, theta) for each in families))[0]
-        return sums + fitted / 2 * np.log([each.curvature(means, each.link(means)) for each in families])
+        sums = np.sum(problem.map(_losses_under, point, (), families), axis=0)
+        sums += [problem.with_families([each]).value_sums(lambda f, x: f.constant(x)) for each in families]
+        logs = np.log([each.curvature(means, each.link(means)) for each in families])
+        return sums + np.sum(parameters / 2 * logs, axis=1)
 
     def losses_at(logs: Array) -> Array:
         return losses([family.with_dispersion(np.exp(row)) for row in logs])
 
     grid = np.linspace(np.log(family.dispersion_range[0]), np.log(family.dispersion_range[1]), GRID_SIZE)
-    coarse = grid[:, None] + np.zeros(len(counts))
-    rough = losses_at(coarse)
+    # Each loss rises far more steeply above its minimum than below, so a parabola through the grid would fall short.
+    between = CubicSpline(grid, losses_at(grid[:, None] + np.zeros(len(counts))))
+    grid = np.linspace(grid[0], grid[-1], 4 * GRID_SIZE)
+    coarse, rough = grid[:, None] + np.zeros(len(counts)), between(grid)
     first = _lowest(coarse, rough + _prior(coarse, grid[rough.sum(axis=1).argmin()], MOST_SPREAD))
     true_variance = first.var() - np.median(2 / (counts - fitted))
     centre, spread = float(np.median(first)), float(np.sqrt(np.clip(true_variance, LEAST_SPREAD**2, MOST_SPREAD**2)))
@@ -48,8 +57,11 @@ def with_estimated_dispersions(problem: Problem, point: Factors, own: float, *, 
     exact = losses_at(fine) + _prior(fine, centre, spread)
     if may_be_poisson:
         # Akaike's price for a dispersion is 1. A few features with large counts can pay it from lack of fit alone.
-        gains = losses([Poisson()])[0] - exact.min(axis=0)
-        if np.median(gains) < 1 and gains.mean() < 3:
+        poisson = losses([Poisson()])[0]
+        gains = poisson - exact.min(axis=0)
+        # Sparse features cannot pay it one by one, but together they show a dispersion that they have in common.
+        together = poisson.sum() - rough[grid > np.log(SIZEABLE)].sum(axis=1).min()
+        if np.median(gains) < 1 and gains.mean() < 3 and together < np.log(counts.sum()):
             return Poisson()
     return family.with_dispersion(np.exp(np.minimum(_lowest(fine, exact), grid[-1])))
 
@@ -62,8 +74,11 @@ def _lowest(logs: Array, losses: Array) -> Array:
     return logs[middle, columns] + vertex * (logs[1] - logs[0])
 
 
-def _loss(family: Family, x: Array, theta: Array) -> Array:
-    return family.loss_and_gradient(x, theta)[0] + family.constant(x)
+def _losses_under(sweep: Sweep, families: list[Family]) -> Array:
+    totals = np.zeros((len(families), sweep.runs[0].stop))
+    for _, ((_, chunk, theta),) in sweep:
+        totals += [feature_losses(family, chunk, theta) for family in families]
+    return totals
 
 
 def _prior(logs: Array, centre: float, spread: float) -> Array:

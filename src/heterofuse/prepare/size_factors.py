@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,11 +11,14 @@ import pandas as pd
 
 from heterofuse._utils.aliases import Array
 from heterofuse._utils.ids import label
+from heterofuse.chunks.dataset import Partition
 from heterofuse.errors import DataError
 from heterofuse.solver.problem import Problem
 from heterofuse.solver.start import left_product, mean_curvature, null_model, residual_spectrum
+from heterofuse.solver.subsample import Subsample
 
 DEPTH_SHARE = 0.15
+DEPTH_IN_SPAN = 0.75  # by chance, 10 components of 50 features reach 0.6
 
 
 def with_size_factors(problem: Problem, blocks: Collection[int]) -> Problem:
@@ -23,30 +26,42 @@ def with_size_factors(problem: Problem, blocks: Collection[int]) -> Problem:
     exposures = problem.exposures.copy()
     for block in blocks:
         alone = problem.only(block)
-        means = alone.sums(alone.zeros(), lambda family, x, theta: [x])[0][0] / alone.counts[0]
+        means = alone.value_sums(lambda family, x: x) / alone.counts[0]
         exposures[:, block] = log_size_factors(alone, means)
     return replace(problem, exposures=exposures)
 
 
 def log_size_factors(problem: Problem, means: Array) -> Array:
     """For a one-block problem, given each feature's mean count. A sample with no cell gets 0."""
-    counted, expected = problem.sums(problem.zeros(), lambda f, x, theta: [x, np.broadcast_to(means, x.shape)], axis=1)[
-        0
-    ]
+    counted, expected = np.hstack(problem.data.map(_row_totals, [], means))
     # Half a count on both sides keeps an empty library finite.
     return np.log((counted + 0.5) / (expected + 0.5))
 
 
-def depth_varies(problem: Problem, rng: np.random.Generator) -> bool:
-    """Whether much of what varies in a one-block problem moves all its features together, as sequencing depth does.
+def _row_totals(partition: Partition, blocks: Sequence[int], means: Array) -> Array:
+    totals = []
+    for _, (chunk,) in partition.chunks(blocks):
+        (places, values), (n_rows, width), weights = chunk.non_zeros(), chunk.shape, chunk.weights
+        expected = np.full(n_rows, means.sum()) if weights is None else weights @ means.astype(weights.dtype)
+        totals.append([np.bincount(places // width, values, n_rows), expected])
+    return np.hstack(totals)
 
-    Without that, size factors would only add noise and a spurious component.
+
+def depth_varies(problem: Problem, rng: np.random.Generator) -> bool:
+    """Whether the features of a one-block problem move all together, as sequencing depth makes them.
+
+    They do if that is much of what varies, or if the leading components could be turned so that one is just that.
+    Otherwise size factors would only add noise and a spurious component.
     """
+    problem = Subsample.of(problem, rng).problem
     null = null_model(problem)
     scores = residual_spectrum(problem, null, 10, rng).vectors
-    weights = mean_curvature(problem, null)
-    loadings, weights = left_product(problem, null, scores) / weights, np.minimum(weights, 1)
-    return bool(np.sum((loadings @ weights) ** 2) > DEPTH_SHARE * weights.sum() * np.sum(loadings**2 @ weights))
+    curvatures = mean_curvature(problem, null)
+    roots = np.sqrt(np.minimum(curvatures, 1))
+    loadings, together = (left_product(problem, null, scores) * roots / curvatures).T, roots / np.linalg.norm(roots)
+    if np.sum((together @ loadings) ** 2) > DEPTH_SHARE * np.sum(loadings**2):
+        return True
+    return bool(np.sum((together @ np.linalg.qr(loadings)[0]) ** 2) > DEPTH_IN_SPAN)
 
 
 def given_log_sizes(name: str, sizes: Any, rows: pd.Index, samples: pd.Index) -> Array:

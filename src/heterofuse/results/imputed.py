@@ -14,7 +14,9 @@ from heterofuse._utils.aliases import Array
 from heterofuse._utils.limits import check_dense_size
 from heterofuse._utils.progress import Progress
 from heterofuse.blocks.block import Block
-from heterofuse.chunks.dataset import Table, make_dataset
+from heterofuse.chunks.dataset import make_dataset
+from heterofuse.chunks.rows_of import choose_samples
+from heterofuse.chunks.table import Table
 from heterofuse.imputation.dense import DenseBlock
 from heterofuse.imputation.imputer import Imputer
 from heterofuse.results.new_samples import NewSamples
@@ -33,11 +35,8 @@ class Imputation:
     def __init__(self, fit: FitResult) -> None:
         self.fit, self.names, alignment = fit, fit.alignment.names, fit.alignment
         self.width = sum(len(columns) for columns in alignment.columns.values())
-        # Each block's samples are ranked at random, so that one which few samples have still gets its share.
-        present = alignment.present[alignment.order]
-        keys = np.random.default_rng(0).random(len(present))[:, None] * present.sum(axis=0)
-        ranked = np.argsort(np.where(present, keys, np.inf).min(axis=1))
-        self.training = np.sort(ranked[: max(FEWEST_TRAINING, TRAINING_CELLS // self.width)])
+        count = max(FEWEST_TRAINING, TRAINING_CELLS // self.width)
+        self.training = choose_samples(alignment.present[alignment.order], count, np.random.default_rng(0))
         problem, point = fit.problem(np.float32, self.training), fit.point().astype(np.float32)
         problem = replace(problem, data=problem.data.gathered())
         self.imputer = Imputer(problem, replace(point, scores=point.scores[self.training]), fit.sized)
@@ -79,7 +78,7 @@ class Imputation:
                 values[:, columns] = block.centre[columns] + block.scale[columns] * filled
                 observed = self._observed(given.get(name), name, everyone[batch])
                 results[name][first : first + step] = np.where(np.isnan(observed), values, observed)[:, features[name]]
-            report("Imputing")
+            report("Imputing", -(-len(rows) // step))
         return {
             name: pd.DataFrame(results[name], everyone[rows], fit.alignment.blocks[name].features[own], copy=False)
             for name, own in features.items()

@@ -14,7 +14,7 @@ import numpy as np
 
 from heterofuse._utils.aliases import Array
 from heterofuse._utils.paths import PathLike, atomic_path
-from heterofuse.chunks.dataset import is_dask, unmasked
+from heterofuse.chunks.table import is_dask, unmasked
 from heterofuse.errors import DataError
 
 SLAB_CELLS = 2**22  # written at a time, so that a large or distributed array is never copied whole

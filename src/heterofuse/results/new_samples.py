@@ -2,34 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag
 
 from heterofuse._utils.aliases import Array
 from heterofuse._utils.ids import some
 from heterofuse.blocks.block import Block
 from heterofuse.blocks.inputs import BARE, Layer, as_blocks, check_block_names, union_of_samples
-from heterofuse.chunks.dataset import Table, make_dataset
+from heterofuse.chunks.dataset import make_dataset
+from heterofuse.chunks.feature_stats import FeatureStats
+from heterofuse.chunks.table import Table
 from heterofuse.errors import DataError, DataWarning, warn
 from heterofuse.prepare.alignment import check_support, checked_stats
+from heterofuse.prepare.scaling import Units, float32_suffices
 from heterofuse.prepare.size_factors import given_log_sizes, log_size_factors
 from heterofuse.results.prediction import Placed
 from heterofuse.results.result import FitResult
 from heterofuse.selection.splits import BlockFolds, Fold
-from heterofuse.solver.new_scores import Pull
+from heterofuse.solver.new_scores import Pull, Scorer, score_rows_and_sizes
 from heterofuse.solver.problem import Factors, Problem
 
 # The least pull toward zero on a score, as a share of what the uniform prior on A has. It keeps the scores of
 # separable binary rows finite under penalties that have no pull of their own.
 LEAST_PULL = {True: 1e-8, False: 0.02}
 SCORING_FOLDS = 5
-
-Scorer = Callable[[Problem, Array, Array, Pull], Array]
 
 
 @dataclass(frozen=True)
@@ -55,16 +55,17 @@ class NewSamples:
                 exposures[:, index] = log_size_factors(problem.only(index), self.fit.blocks[name].stats.mean[own])
         parts = (self.fit.blocks[name].standardised(own) for name, own in self.features.items())
         effects, loadings = (np.vstack(side) for side in zip(*parts, strict=True))
-        # A fitted size factor is one more score, with a loading of 1 throughout its block and next to no prior.
-        free = [name in self.sized and self.fit.blocks[name].size_factors == "fitted" for name in self.features]
-        extended = np.hstack([loadings, np.repeat(np.eye(len(free))[:, free], problem.data.widths, axis=0)])
-        precision, rank, of_sizes = _precision(self.fit, problem), loadings.shape[1], 1e-4 * np.eye(sum(free))
-        pull = Pull(block_diag(precision, of_sizes), block_diag(precision - self.fit.precision, 0 * of_sizes))
-        scores = np.zeros((len(self.samples), 0))
-        if extended.shape[1]:
-            scores = scorer(replace(problem, exposures=exposures), effects, extended, pull)
-        exposures[:, free] += scores[:, rank:]
-        return Factors(effects, scores[:, :rank], loadings), exposures
+        free = [
+            index
+            for index, name in enumerate(self.features)
+            if name in self.sized and self.fit.blocks[name].size_factors == "fitted"
+        ]
+        precision = _precision(self.fit, problem)
+        pull = Pull(precision, precision - self.fit.precision)
+        scores, exposures = score_rows_and_sizes(
+            replace(problem, exposures=exposures), effects, loadings, pull, free, scorer
+        )
+        return Factors(effects, scores, loadings), exposures
 
 
 def match(fit: FitResult, data: Any, covariates: Any, size_factors: Any, layer: Layer) -> NewSamples:
@@ -72,20 +73,22 @@ def match(fit: FitResult, data: Any, covariates: Any, size_factors: Any, layer: 
     levels = {name: block.levels for name, block in fit.alignment.blocks.items()}
     blocks = as_blocks(data, layer, levels, bare=next(iter(fit.blocks)) if len(fit.blocks) == 1 else BARE)
     check_block_names("The new data", blocks, fit.blocks)
-    samples, features, columns = union_of_samples(blocks), {}, {}
+    samples, features, columns, stats = union_of_samples(blocks), {}, {}, {}
     for name in sorted(blocks):
         features[name], columns[name] = _match_features(fit, blocks[name])
-        checked_stats(blocks[name])
+        stats[name] = checked_stats(blocks[name]).take(columns[name])
     check_support(blocks, {name: fit.blocks[name].family for name in features}, columns)
     tables = [
         Table(blocks[name].values, blocks[name].samples.get_indexer(samples), own) for name, own in columns.items()
     ]
     log_sizes = {name: np.zeros(len(samples)) for name in fit.blocks} | _given_sizes(fit, blocks, samples, size_factors)
+    data = make_dataset(tables)
     problem = fit.problem_of(
-        make_dataset(tables),
+        data,
         features,
         fit.design.matrix(fit.design.encode(covariates, samples)),
         np.column_stack([log_sizes[name] for name in features]),
+        np.float32 if data.large and _float32_suffices(fit, stats, features) else np.float64,
     )
     sized = [
         name
@@ -120,6 +123,15 @@ def held_out_log_likelihood(new: NewSamples, scorer: Scorer) -> float:
             held_out.sums(point, lambda f, x, theta: [f.loss_and_gradient(x, theta)[0], f.constant(x)])
         ).sum()
     return float(total / len(new.samples))
+
+
+def _float32_suffices(fit: FitResult, stats: Mapping[str, FeatureStats], features: Mapping[str, Array]) -> bool:
+    parts = [(fit.blocks[name], own) for name, own in features.items()]
+    units = [
+        Units(block.centre[own], block.scale[own], block.family.dispersion) if block.family.rescalable else None
+        for block, own in parts
+    ]
+    return float32_suffices([stats[name] for name in features], units, 1.0)
 
 
 def _match_features(fit: FitResult, block: Block) -> tuple[Array, Array]:

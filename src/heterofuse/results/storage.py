@@ -14,8 +14,8 @@ from scipy import sparse
 from heterofuse._utils.aliases import Array
 from heterofuse._utils.paths import PathLike
 from heterofuse.blocks.block import Block
-from heterofuse.chunks.dataset import is_dask
 from heterofuse.chunks.feature_stats import FeatureStats
+from heterofuse.chunks.table import is_dask
 from heterofuse.prepare.alignment import Alignment, checked_stats
 from heterofuse.prepare.covariates import Design
 from heterofuse.results import netcdf

@@ -12,7 +12,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,22 +21,22 @@ from joblib import Parallel, delayed
 from heterofuse._utils.aliases import Array
 from heterofuse.chunks.dataset import Dataset
 from heterofuse.chunks.feature_stats import FeatureStats, feature_stats
-from heterofuse.families import Family
 from heterofuse.penalties import Prior
 from heterofuse.prepare.size_factors import with_size_factors
-from heterofuse.selection.initial_components import initial_components, with_faint_components
-from heterofuse.selection.lambda_grid import blocks_by_lambda, thesis_grid, two_level_grid
+from heterofuse.selection.initial_components import initial_components, with_faint_components, with_rare_components
+from heterofuse.selection.lambda_grid import PriorAt, blocks_by_lambda, thesis_grid, two_level_grid
 from heterofuse.selection.search_options import SearchOptions, Start
 from heterofuse.selection.splits import assign_folds, split
 from heterofuse.solver.descent import Solution
 from heterofuse.solver.minimise import minimise
-from heterofuse.solver.problem import Problem
+from heterofuse.solver.problem import Factors, Problem, Sweep
 from heterofuse.solver.start import null_model
 
 STEP = 1.6  # between multiples
 LOWEST, HIGHEST = -3, 10  # in steps from 1
 ENOUGH_CELLS = 100_000  # a study with fewer is split more than once
 MOST_SPLITS = 5
+USUAL_TRIALS = 8  # for the progress bar
 # Outside Gaussian blocks the deviance punishes overconfidence, so it asks for more shrinkage than estimates Θ best.
 # The default prior shrinks the components that it keeps, so under it such a block takes the least multiple that
 # gives up no more than this share of its skill, or of its loss.
@@ -62,13 +61,21 @@ class Trial:
         return self.loss + self.error
 
 
-def _deviance(stats: FeatureStats, family: Family, x: Array, theta: Array) -> list[Array]:
-    """Of the predictions that the user would get."""
-    mean = family.mean(theta)
-    limited = family.limit_mean(mean, stats)
-    if limited is not mean and (wild := limited != mean).any():
-        theta[wild] = family.link(limited[wild])
-    return [family.deviance(x, theta)]
+def _held_out_deviances(sweep: Sweep, stats: FeatureStats) -> Array:
+    """Each sample's deviance in one block, of the predictions that the user would get. Few of the cells count."""
+    deviances = np.zeros(len(sweep.left))
+    for rows, ((_, chunk, theta),) in sweep:
+        assert chunk.counted is not None
+        places = np.flatnonzero(chunk.counted)
+        samples, features = np.divmod(places, chunk.shape[1])
+        family, own = sweep.families[0].for_features(features), theta.ravel()[places]
+        mean = family.mean(own)
+        limited = family.limit_mean(mean, stats.take(features))
+        if limited is not mean and (wild := limited != mean).any():
+            own[wild] = family.link(limited[wild])
+        if len(places):
+            deviances[rows] = np.bincount(samples, family.deviance(chunk.values.ravel()[places], own), len(theta))
+    return deviances
 
 
 def count_splits(problem: Problem) -> int:
@@ -79,8 +86,9 @@ def count_splits(problem: Problem) -> int:
 class Folds:
     """The splits of a problem, each with its initial components."""
 
-    def __init__(self, problem: Problem, prior: Prior, options: SearchOptions) -> None:
-        self.prior, self.options = prior, options
+    def __init__(self, problem: Problem, prior: Prior, options: SearchOptions, trials: int = USUAL_TRIALS) -> None:
+        self.trials = trials
+        self.prior, self.options, self.threaded = prior, options, problem.data.large and problem.data.local
         if not problem.data.local and problem.data.n_samples * sum(problem.data.widths) < ENOUGH_CELLS:
             problem = replace(problem, data=problem.data.gathered())  # round trips would cost far more than the work
         count = options.folds if options.folds > 1 else count_splits(problem)
@@ -106,14 +114,14 @@ class Folds:
         self.null_loss = np.maximum(self.null_deviances.sum(axis=1), 1e-300)
 
     def _each(self, work: Callable[[int], Any]) -> list[Any]:
-        n_jobs = self.options.n_jobs if len(self.rngs) > 1 else 1
+        n_jobs = self.options.n_jobs if len(self.rngs) > 1 and not self.threaded else 1
         return list(Parallel(n_jobs=n_jobs, prefer="threads")(map(delayed(work), range(len(self.rngs)))))
 
     def _deviances(self, test: Dataset, fit: Solution) -> Array:
         """λ × samples."""
         held_out = replace(fit.problem, data=test)
         by_block = [
-            held_out.only(block).sums(fit.point.block(features), partial(_deviance, stats), axis=1)[0][0]
+            np.hstack(held_out.only(block).map(_held_out_deviances, fit.point.block(features), (), stats))
             for block, (features, stats) in enumerate(zip(test.runs, self.stats, strict=True))
         ]
         return np.array([sum(by_block[block] for block in blocks) for blocks in self.groups])
@@ -130,7 +138,7 @@ class Folds:
             return minimise(start.problem, priors[index], point, max_iter=ITERATIONS, tol=TOL, most=options.most)
 
         fits = self._each(fit)
-        self.options.report("Choosing λ")
+        self.options.report("Choosing λ", self.trials)
         deviances = np.sum([self._deviances(*pair) for pair in zip(self.tests, fits, strict=True)], axis=0)
         loss = deviances.sum(axis=1) / self.null_loss
         error = np.linalg.norm(deviances - loss[:, None] * self.null_deviances, axis=1) / self.null_loss
@@ -146,9 +154,14 @@ class Folds:
 
 def cross_validate(problem: Problem, prior: Prior, options: SearchOptions, two_level: bool = False) -> Start:
     """A λ for each block, or the one of all blocks. With ``two_level``, P-ESCA's default prior replaces ``prior``."""
-    grid = two_level_grid if two_level else partial(thesis_grid, prior=prior)
-    folds, ones = Folds(problem, prior, options), np.ones(len(prior.lams))
-    grids = [grid(start.problem, start.point) for start in folds.starts]
+    subsample = options.subsample(problem)
+    narrow = subsample.narrowed(prior)
+
+    def grid(problem: Problem, point: Factors, prior: Prior) -> PriorAt:
+        return two_level_grid(problem, point) if two_level else thesis_grid(problem, point, prior)
+
+    folds, ones = Folds(subsample.problem, narrow, options), np.ones(len(prior.lams))
+    grids = [grid(start.problem, start.point, narrow) for start in folds.starts]
     curved = [not all(problem.families[b].quadratic for b in blocks) for blocks in blocks_by_lambda(problem, prior)]
     tolerances = TOLERANCE * two_level * np.array(curved)
 
@@ -175,12 +188,16 @@ def cross_validate(problem: Problem, prior: Prior, options: SearchOptions, two_l
     multiples = STEP ** np.array([_best_step(*pair) for pair in zip(curves, tolerances, strict=True)])
     if prior.function.starts_linear:
         multiples = np.maximum(multiples, _strongest_within_error(tried, curves))
-    chosen, problem = attempt(multiples), folds.carried_to(problem)
-    point = folds.starts[0].point
+    chosen, problem = attempt(multiples), folds.carried_to(subsample.problem)
+    point, start = folds.starts[0].point, chosen.fits[0].point
+    if not subsample.is_whole:
+        # What is carried to all the samples is each λ's multiple of the noise.
+        problem, point = with_rare_components(*subsample.carry(problem, start), options)
+        start = point
     thesis_at = thesis_grid(problem, point, prior)  # λ is always reported on the thesis's scale
     rows = [(thesis_at(own).lams, trial, varied) for own, trial, varied in [*tried, (multiples, chosen, ones > 0)]]
-    final = grid(problem, point)(multiples).with_lams(thesis_at(multiples).lams)
-    return Start(problem, final, chosen.fits[0].point, results_table(rows, [len(tried)] * len(ones)))
+    final = grid(problem, point, prior)(multiples).with_lams(thesis_at(multiples).lams)
+    return Start(problem, final, start, results_table(rows, [len(tried)] * len(ones)))
 
 
 def _good_enough(least: float, tolerance: float) -> float:

@@ -15,6 +15,7 @@ from heterofuse.prepare.overdispersion import with_estimated_dispersions
 from heterofuse.selection.lambda_grid import SHARES, blocks_by_lambda, noise_components, two_level_grid
 from heterofuse.selection.search_options import SearchOptions, Start
 from heterofuse.solver.descent import solve
+from heterofuse.solver.hessians import score_leverages
 from heterofuse.solver.problem import Factors, Problem
 from heterofuse.solver.start import add_components, noise_edges, null_model, residual_spectrum
 
@@ -24,6 +25,8 @@ WARM_MULTIPLE = 0.3  # weak enough to remove no real group, strong enough to ori
 WARM_THRESHOLD = 0.5
 KEEP_MULTIPLE = 1.25  # at 1, a component of pure noise is on the edge, and one small simulation in five keeps one
 MOST_NEW = 30  # from one block in one round, to bound the time
+SCRAMBLED_MARGIN = 1.04  # without it, noise would pass half of the time
+FADING = 0.03
 TOWERING = 100  # times the noise edge
 LEAST_NOISE = 0.6  # of the variance that the model expects, so that an overfitted residual does not pass for signal
 NEGLIGIBLE = 0.4  # a λ that removes only components under this share of the noise's is as good as none
@@ -31,19 +34,23 @@ NEGLIGIBLE = 0.4  # a λ that removes only components under this share of the no
 
 def with_dispersions(problem: Problem, point: Factors, options: SearchOptions, final: bool = True) -> Problem:
     """The problem with its features' dispersions estimated at ``point``."""
+    if not options.overdispersed:
+        return problem
     families = list(problem.families)
+    paid, levels = score_leverages(problem, point, WARM_MULTIPLE * len(problem.basis))
     for block, may_be_poisson in options.overdispersed.items():
-        alone, own = problem.only(block), point.block(problem.data.runs[block])
-        share = float(np.sum((column_norms(own.loadings) / column_norms(point.loadings)) ** 2))
-        families[block] = with_estimated_dispersions(alone, own, share, may_be_poisson=may_be_poisson and final)
-    return problem.with_families(families) if options.overdispersed else problem
+        run = problem.data.runs[block]
+        families[block] = with_estimated_dispersions(
+            problem.only(block), point.block(run), paid[run], levels[run], may_be_poisson=may_be_poisson and final
+        )
+    return problem.with_families(families)
 
 
 def initial_components(problem: Problem, null: Factors, options: SearchOptions) -> tuple[Problem, Factors]:
     """The components that stand out of the noise, and the problem with dispersions and size factors to match."""
     if options.init is not None:
         return with_dispersions(problem, options.init, options), options.init
-    problem, point, ones = with_dispersions(problem, null, options, final=False), null, np.ones(len(problem.families))
+    problem, point = with_dispersions(problem, null, options, final=False), null
     # Dispersions fall as components take up the variance, which reveals further components.
     n_rounds = ROUNDS + bool(options.overdispersed)
     for done in range(1, n_rounds + 1):
@@ -52,20 +59,35 @@ def initial_components(problem: Problem, null: Factors, options: SearchOptions) 
             point = add_components(problem, point, scores)
         elif not options.overdispersed:
             break
-        weak = two_level_grid(problem, point, WARM_THRESHOLD)(WARM_MULTIPLE * ones)
-        warmed = solve(problem, weak, point, max_iter=WARM_ITERATIONS, tol=1e-3)
-        rotation = weak.rotation(warmed.point.loadings, sweeps=40) if warmed.point.rank > 1 else None
-        point = warmed.point if rotation is None else warmed.point.rotate(rotation)
-        problem = with_dispersions(warmed.problem, point, options, final=done == n_rounds)
+        problem, point = _warmed(problem, point)
+        last = done == n_rounds or (problem.data.large and not scores.shape[1])
+        problem = with_dispersions(problem, point, options, final=last)
         options.report("Finding components")
-    pruned = solve(
-        problem,
-        two_level_grid(problem, point)(KEEP_MULTIPLE * ones),
-        point,
-        max_iter=PRUNING_ITERATIONS,
-        tol=1e-4,
-    )
-    return pruned.problem, pruned.point
+        if last:
+            break
+    return _pruned(problem, point)
+
+
+def _warmed(problem: Problem, point: Factors) -> tuple[Problem, Factors]:
+    weak = two_level_grid(problem, point, WARM_THRESHOLD)(np.full(len(problem.families), WARM_MULTIPLE))
+    warmed = solve(problem, weak, point, max_iter=WARM_ITERATIONS, tol=1e-3)
+    rotation = weak.rotation(warmed.point.loadings, sweeps=40) if warmed.point.rank > 1 else None
+    return warmed.problem, warmed.point if rotation is None else warmed.point.rotate(rotation)
+
+
+def _pruned(problem: Problem, point: Factors) -> tuple[Problem, Factors]:
+    prior = two_level_grid(problem, point)(np.full(len(problem.families), KEEP_MULTIPLE))
+    # In large data and in counts, a component of noise fades so slowly that the objective looks settled.
+    slow = problem.data.large or any(np.isinf(family.curvature_bound) for family in problem.families)
+    while True:
+        weakest, pruned = _weakest(point), solve(problem, prior, point, max_iter=PRUNING_ITERATIONS, tol=1e-4)
+        problem, point = pruned.problem, pruned.point
+        if not slow or not point.rank or abs(_weakest(point) / weakest - 1) < FADING:
+            return problem, point
+
+
+def _weakest(point: Factors) -> float:
+    return float(column_norms(point.loadings).min(initial=np.inf))
 
 
 def _candidates(problem: Problem, point: Factors, options: SearchOptions) -> Array:
@@ -75,6 +97,10 @@ def _candidates(problem: Problem, point: Factors, options: SearchOptions) -> Arr
         alone, own = problem.only(block), point.block(features)
         spectrum = residual_spectrum(alone, own, min(room, MOST_NEW), options.rng)
         clear = np.minimum.accumulate(spectrum.prominence(alone, own.alive.sum(), LEAST_NOISE)) > 1
+        if clear.any() and np.isinf(problem.families[block].curvature_bound):
+            # The cells' variances are then so uneven that noise reaches far past its usual edge.
+            noise = residual_spectrum(alone, own, min(room, MOST_NEW), options.rng, scrambled=True)
+            clear &= spectrum.values > SCRAMBLED_MARGIN * noise.values[0]
         # Outside Gaussian blocks, a linear look at the residuals understates a component.
         heights = clear * np.maximum(spectrum.values / edge, not problem.families[block].quadratic)
         if len(heights) and spectrum.values[0] > TOWERING * edge:
@@ -110,7 +136,22 @@ def with_faint_components(problem: Problem, point: Factors, prior: Prior, option
     return add_components(problem, point, scores) if scores.shape[1] else point
 
 
+def with_rare_components(problem: Problem, point: Factors, options: SearchOptions) -> tuple[Problem, Factors]:
+    """A start from a subsample, with the components that only all the samples reveal, such as a rare type of cell."""
+    for _ in range(ROUNDS):
+        options.report("Searching all samples")
+        scores, rank = _candidates(problem, point, options), point.rank
+        if scores.shape[1]:
+            problem, point = _pruned(*_warmed(problem, add_components(problem, point, scores)))
+        if point.rank - rank < MOST_NEW / 2:
+            break
+    return problem, point
+
+
 def with_given_lambda(problem: Problem, prior: Prior, options: SearchOptions) -> Start:
     """A start for the prior's own λ."""
-    problem, point = initial_components(problem, null_model(problem), options)
+    subsample = options.subsample(problem)
+    problem, point = initial_components(subsample.problem, null_model(subsample.problem), options)
+    if not subsample.is_whole:
+        problem, point = with_rare_components(*subsample.carry(problem, point), options)
     return Start(problem, prior, with_faint_components(problem, point, prior, options))

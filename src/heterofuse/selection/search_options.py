@@ -10,11 +10,12 @@ import pandas as pd
 
 from heterofuse.penalties import Prior
 from heterofuse.solver.problem import Factors, Problem
+from heterofuse.solver.subsample import Subsample
 
 
 @dataclass(frozen=True)
 class SearchOptions:
-    """``most`` bounds the rank. ``report`` is told of each unit of work, with the name of its stage.
+    """``most`` bounds the rank. ``report`` is told of each unit of work, as ``Progress`` is.
 
     ``overdispersed`` lists the blocks whose dispersions are to be estimated, each with whether it may turn out
     to be Poisson, and ``sized`` those whose size factors come from the counts. ``init`` is the user's start.
@@ -22,13 +23,17 @@ class SearchOptions:
 
     most: int
     rng: np.random.Generator
-    report: Callable[[str], None] = lambda stage: None
+    report: Callable[..., None] = lambda stage, total=None: None
     overdispersed: Mapping[int, bool] = field(default_factory=dict)
     sized: tuple[int, ...] = ()
     folds: int = 1
     diagonal: bool = False
     n_jobs: int | None = None
     init: Factors | None = None
+
+    def subsample(self, problem: Problem) -> Subsample:
+        """The samples to search on. A start that the user gave is of all."""
+        return Subsample.of(problem, self.rng) if self.init is None else Subsample.all_of(problem)
 
 
 @dataclass(frozen=True)

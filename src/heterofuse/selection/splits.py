@@ -9,6 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from heterofuse._utils.aliases import Array
+from heterofuse.chunks.chunk import Chunk
 from heterofuse.chunks.dataset import Partition
 from heterofuse.solver.problem import Problem
 
@@ -29,12 +30,12 @@ class BlockFolds:
     ones_before: Array | None = None
     fold_of_ones: Array | None = None
 
-    def of(self, first_row: int, values: Array) -> Array:
+    def of(self, first_row: int, chunk: Chunk) -> Array:
         """The folds of the cells of a chunk."""
-        last_row = first_row + len(values)
+        last_row = first_row + chunk.shape[0]
         folds = self.table[self.pattern[first_row:last_row]]
         if self.ones_before is not None and self.fold_of_ones is not None:
-            folds[values == 1] = self.fold_of_ones[self.ones_before[first_row] : self.ones_before[last_row]]
+            folds[chunk.values == 1] = self.fold_of_ones[self.ones_before[first_row] : self.ones_before[last_row]]
         return folds
 
 
@@ -47,8 +48,8 @@ class Fold:
     test: bool = False
     testable: Sequence[Array] | None = None
 
-    def keep(self, block: int, first_row: int, values: Array) -> Array:
-        hidden = self.folds[block].of(first_row, values) == self.index
+    def keep(self, block: int, first_row: int, chunk: Chunk) -> Array:
+        hidden = self.folds[block].of(first_row, chunk) == self.index
         if self.testable is not None:
             hidden &= self.testable[block]
         return hidden if self.test else ~hidden

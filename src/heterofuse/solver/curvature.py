@@ -88,7 +88,7 @@ def _curvature_pass(sweep: Sweep, direction: Array) -> tuple[Array, Array]:
         for block, chunk in enumerate(chunks):
             family, run = sweep.families[block], sweep.runs[block]
             if family.quadratic:
-                share = np.ones(len(chunk.values)) if chunk.weights is None else chunk.weights.mean(axis=1)
+                share = chunk.count(1) / chunk.shape[1]
                 by_feature[0, run] += family.curvature_bound * left[rows, 0].sum()
                 by_score[rows] += np.outer(share * family.curvature_bound / MARGIN, right[:, run].sum(axis=1))
                 continue

@@ -29,11 +29,7 @@ def with_better_depths(problem: Problem, point: Factors) -> Problem:
     """The problem after a Newton's step in each log size factor."""
     exposures = problem.exposures.copy()
     for block in problem.sized:
-        slopes, curvatures = problem.only(block).sums(
-            point.block(problem.data.runs[block]),
-            lambda family, x, theta: [family.loss_and_gradient(x, theta)[1], family.curvature(x, theta)],
-            axis=1,
-        )[0]
+        slopes, curvatures = problem.only(block).derivatives(point.block(problem.data.runs[block]), axis=1)
         steps = np.clip(slopes / np.maximum(curvatures, 1e-30), -1, 1)
         exposures[:, block] = np.maximum(exposures[:, block] - steps, LOWEST_LOG_SIZE)
     return replace(problem, exposures=exposures)

@@ -26,7 +26,7 @@ class Solution:
     """Where a descent ended. ``history`` holds the objective, less a constant, at the start and after each iteration.
 
     ``saturated`` says that it was stopped because a noise variance was collapsing, and ``stalled`` that no
-    step lowered the objective although the point is not stationary.
+    step lowered the objective although the point is not stationary. ``floor`` is the loss of a perfect fit.
     """
 
     problem: Problem
@@ -35,6 +35,7 @@ class Solution:
     converged: bool = False
     saturated: bool = False
     stalled: bool = False
+    floor: float = 0.0
 
 
 Observer = Callable[[Solution], bool | None]
@@ -67,7 +68,8 @@ def solve(problem: Problem, prior: Prior, start: Factors, *, max_iter: int, tol:
 
 def run(stepper: Stepper, *, max_iter: int, tol: float, observe: Observer | None = None) -> Solution:
     """Iterate until an iteration gains less than ``tol`` times half the deviance plus the penalty."""
-    solution, floor = Solution(stepper.problem, stepper.point, [stepper.objective]), stepper.problem.saturated_loss
+    floor = stepper.problem.saturated_loss
+    solution = Solution(stepper.problem, stepper.point, [stepper.objective], floor=floor)
     for iteration in range(1, max_iter + 1):
         moved = stepper.iterate(iteration)
         settled = not moved or has_settled([*solution.history[-WINDOW:], stepper.objective], tol, floor)
@@ -211,3 +213,16 @@ def _extrapolate(new: Factors, old: Factors, momentum: float) -> Factors:
     loadings *= new.loadings != 0
     scores = polar(new.scores + momentum * (new.scores - old.scores))[0]
     return Factors(new.effects + momentum * (new.effects - old.effects), scores, loadings)
+
+
+def iterations_left(solution: Solution, tol: float) -> int | None:
+    """A guess from how fast the gains have been falling, or None if it is too early for one."""
+    gains = -np.diff(solution.history)
+    half = min(len(gains) // 2, 2 * WINDOW)
+    if half < 2 or tol == 0:
+        return None
+    earlier, later = gains[-2 * half : -half].mean(), gains[-half:].mean()
+    enough = tol * (solution.history[-1] - solution.floor)
+    if not 0 < later < earlier or enough <= 0:
+        return None
+    return max(1, round(half * np.log(enough / later) / np.log(later / earlier) + (WINDOW - half) / 2))

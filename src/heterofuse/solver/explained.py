@@ -8,8 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from heterofuse._utils.aliases import Array
+from heterofuse.chunks.feature_stats import observed_products
 from heterofuse.families import Gaussian
-from heterofuse.solver.problem import Factors, Problem, Sweep
+from heterofuse.solver.problem import Factors, Problem
 from heterofuse.solver.start import left_product, null_model
 
 NODES, NODE_WEIGHTS = np.polynomial.legendre.leggauss(3)
@@ -57,20 +58,10 @@ def _faded(point: Factors, share: float) -> Factors:
 def _variance(problem: Problem, point: Factors, left: Array, right: Array, scale: Array) -> tuple[Array, float]:
     """The thesis's ratio: one minus the residual sum of squares with this term alone over that with none."""
     offsets = _faded(point.select(slice(0)), 0.0)
-    total, residual = (
-        problem.sums(at, lambda family, x, theta: [np.square(x - theta)])[0][0] @ scale**2 for at in (offsets, point)
-    )
-    coverage = sum(problem.map(_observed_squares, problem.zeros(), [left]))
+    total, residual = (2 * problem.losses(at) @ scale**2 for at in (offsets, point))
+    coverage = observed_products(problem.data, np.square(left))
     gains = -2 * left_product(problem, offsets, left) * right.T - coverage * right.T**2
     return np.maximum(gains @ scale**2 / total, 0), float(1 - residual / total)
-
-
-def _observed_squares(sweep: Sweep, left: Array) -> Array:
-    total = np.zeros((left.shape[1], sweep.runs[0].stop))
-    for rows, ((_, weights),) in sweep.chunks():
-        squares = np.square(left[rows]).T
-        total += squares.sum(axis=1, keepdims=True) if weights is None else squares.astype(weights.dtype) @ weights
-    return total
 
 
 def _deviance_shares(problem: Problem, point: Factors, left: Array, right: Array) -> Array:

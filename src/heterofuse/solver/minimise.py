@@ -56,11 +56,9 @@ def _is_stationary(solution: Solution, tol: float) -> bool:
     problem = solution.problem
     if all(family.quadratic for family in problem.families):
         return True
-    slopes, curvatures = np.hstack(
-        problem.sums(solution.point, lambda f, x, theta: [f.loss_and_gradient(x, theta)[1], f.curvature(x, theta)])
-    )
+    slopes, curvatures = problem.derivatives(solution.point)
     gain = np.sum(slopes**2 / np.maximum(curvatures, 1e-300)) / 2
-    return bool(gain <= 1 + max(1e-3, 100 * tol) * abs(solution.history[-1] - problem.saturated_loss))
+    return bool(gain <= 1 + max(1e-3, 100 * tol) * abs(solution.history[-1] - solution.floor))
 
 
 def _rescue(solution: Solution, prior: Prior) -> Factors | None:

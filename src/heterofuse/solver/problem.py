@@ -10,8 +10,11 @@ from typing import Any
 import numpy as np
 
 from heterofuse._utils.aliases import Array
-from heterofuse.chunks.dataset import Chunk, Dataset, Partition
+from heterofuse.chunks.chunk import Chunk
+from heterofuse.chunks.dataset import Dataset, Partition
+from heterofuse.chunks.tally import tally
 from heterofuse.families import Family
+from heterofuse.kernels.cellwise import chunk_curvature, feature_losses, gradient_alone
 
 CellFunction = Callable[[Family, Array, Array], Iterable[Array]]
 
@@ -111,9 +114,31 @@ class Problem:
         parts = self.map(_sum_cells, point, (), function, axis)
         return [np.hstack(block) if axis else np.sum(block, axis=0) for block in zip(*parts, strict=True)]
 
+    def value_sums(self, function: Callable[[Family, Array], Array]) -> Array:
+        """Each feature's sum of ``function(family, x)`` over its observed cells."""
+        sums = []
+        for block, (family, width) in enumerate(zip(self.families, self.data.widths, strict=True)):
+            if family.discrete:
+                features, values, cells = self.data.remembered(tally, block)
+                sums.append(np.bincount(features, cells * function(family.for_features(features), values), width))
+            else:
+                alone = self.only(block)
+                sums.append(alone.sums(alone.zeros(), lambda f, x, theta: [function(f, x.astype(float))])[0][0])
+        return np.hstack(sums)
+
+    def losses(self, point: Factors) -> Array:
+        """Each feature's loss."""
+        return np.sum(self.map(_sum_losses, point), axis=0)
+
+    def derivatives(self, point: Factors, axis: int = 0) -> Array:
+        """The sums of the loss's first and second derivatives in Θ: 2 × features or, with ``axis=1``, 2 × samples."""
+        parts = self.map(_sum_derivatives, point, (), axis)
+        return np.hstack(parts) if axis else np.sum(parts, axis=0)
+
     def deviances(self, point: Factors) -> Array:
         """Each block's deviance."""
-        return np.array([s.sum() for s in self.sums(point, lambda family, x, theta: [family.deviance(x, theta)])])
+        excess = self.losses(point) - self.saturated_losses
+        return np.array([2 * excess[run].sum() for run in self.data.runs])
 
     @property
     def counts(self) -> list[Array]:
@@ -131,13 +156,26 @@ class Problem:
         return np.count_nonzero(self.cells_by_sample, axis=0)
 
     @cached_property
+    def saturated_losses(self) -> Array:
+        """Each feature's loss in a perfect fit."""
+        blocks = [self.only(block) for block in range(len(self.families))]
+        return np.hstack(
+            [
+                np.zeros(own.data.widths)
+                if own.families[0].quadratic
+                else own.value_sums(lambda f, x: f.saturated_loss(x))
+                for own in blocks
+            ]
+        )
+
+    @property
     def saturated_loss(self) -> float:
         """The loss of a perfect fit."""
-        return float(sum(s.sum() for s in self.sums(self.zeros(), lambda f, x, theta: [f.saturated_loss(x)])))
+        return float(self.saturated_losses.sum())
 
     def constant(self) -> float:
         """What turns the summed loss into the negative log-likelihood."""
-        return float(sum(s.sum() for s in self.sums(self.zeros(), lambda f, x, theta: [f.constant(x.astype(float))])))
+        return float(self.value_sums(lambda family, x: family.constant(x)).sum())
 
 
 @dataclass(frozen=True)
@@ -167,15 +205,23 @@ class Sweep:
         used = [np.flatnonzero((self.right[:, run] != 0).any(axis=1)) for run in self.runs]
         return [(rows, self.right[rows, run]) for rows, run in zip(used, self.runs, strict=True)]
 
+    @cached_property
+    def _sides(self) -> list[tuple[Array, Array]]:
+        """For each block, two matrices whose product is Θ. Exposures are one more term, which spares a pass over Θ."""
+        sides = []
+        for block, (used, right) in enumerate(self.compact):
+            left = self.left.take(used, axis=1)
+            if self.families[block].takes_size_factors and self.exposures[:, block].any():
+                left = np.hstack([left, self.exposures[:, [block]]])
+                right = np.vstack([right, np.ones((1, right.shape[1]), right.dtype)])
+            sides.append((left, right))
+        return sides
+
     def theta(self, rows: slice, block: int) -> Array:
         """A new array of Θ for these rows of a block."""
-        used, right = self.compact[block]
-        left = self.left[rows].take(used, axis=1)
+        left, right = self._sides[block]
         # BLAS is slow on an inner dimension of 1.
-        theta = left * right if len(right) == 1 else left @ right
-        if self.families[block].takes_size_factors and self.exposures[rows, block].any():
-            theta += self.exposures[rows, block, None]
-        return theta
+        return left[rows] * right if len(right) == 1 else left[rows] @ right
 
 
 def _run_on_partition(
@@ -203,3 +249,21 @@ def _sum_cells(sweep: Sweep, function: CellFunction, axis: int) -> list[Array]:
             else:
                 totals[block][0] += sums
     return [np.hstack(parts) for parts in totals]
+
+
+def _sum_losses(sweep: Sweep) -> Array:
+    total = np.zeros(sweep.runs[-1].stop)
+    for _, chunks in sweep:
+        for block, chunk, theta in chunks:
+            total[sweep.runs[block]] += feature_losses(sweep.families[block], chunk, theta)
+    return total
+
+
+def _sum_derivatives(sweep: Sweep, axis: int) -> Array:
+    totals = np.zeros((2, len(sweep.left) if axis else sweep.runs[-1].stop))
+    for rows, chunks in sweep:
+        for block, chunk, theta in chunks:
+            family, ones = sweep.families[block], np.ones(theta.shape[axis], theta.dtype)
+            both = gradient_alone(family, chunk, theta.copy()), chunk_curvature(family, chunk, theta)
+            totals[:, rows if axis else sweep.runs[block]] += [cells @ ones if axis else ones @ cells for cells in both]
+    return totals

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from heterofuse._utils.aliases import Array
-from heterofuse.kernels.cellwise import chunk_gradient
+from heterofuse.chunks.feature_stats import observed_products
+from heterofuse.kernels.cellwise import gradient_alone
 from heterofuse.penalties import BlockPrior, Lq, Prior
 from heterofuse.solver.descent import solve
 from heterofuse.solver.problem import Factors, Problem, Sweep
 
+NEWTON_STEPS = 20
 FIRST_REACH = 5.0  # how far new components may move a cell of Θ outside Gaussian blocks
 OUTLIER = 5.0  # in standard deviations
 
@@ -22,15 +24,29 @@ def unpenalised(problem: Problem) -> Prior:
     return BlockPrior(Lq(1), problem.data.runs, (0.0,) * len(problem.families))
 
 
+def rough_offsets(problem: Problem) -> Factors:
+    """The offsets that match each feature's total."""
+    point, totals = problem.zeros(), problem.value_sums(lambda family, x: x)
+    for block, (family, run) in enumerate(zip(problem.families, problem.data.runs, strict=True)):
+        exposure = problem.counts[block]
+        if family.takes_size_factors and problem.exposures[:, block].any():
+            exposure = observed_products(problem.data.only(block), np.exp(problem.exposures[:, [block]]))[0]
+        point.effects[run, 0] = np.clip(family.link(totals[run] / exposure), -1e30, 1e30) / problem.basis[0, 0]
+    return point
+
+
 def null_model(problem: Problem) -> Factors:
     """The best fit with offsets and covariates alone."""
-    point = problem.zeros()
-    sums = problem.sums(point, lambda family, x, theta: [x, np.exp(theta) if family.takes_size_factors else theta + 1])
-    for family, run, (total, exposure) in zip(problem.families, problem.data.runs, sums, strict=True):
-        point.effects[run, 0] = np.clip(family.link(total / exposure), -1e30, 1e30) / problem.basis[0, 0]
-    if problem.basis.shape[1] == 1 and not problem.exposures.any():
-        return point
-    return solve(replace(problem, sized=()), unpenalised(problem), point, max_iter=100, tol=1e-7).point
+    point = rough_offsets(problem)
+    if problem.basis.shape[1] > 1:
+        return solve(replace(problem, sized=()), unpenalised(problem), point, max_iter=100, tol=1e-7).point
+    for _ in range(NEWTON_STEPS * bool(problem.exposures.any())):
+        slopes, curvatures = problem.derivatives(point)
+        steps = np.clip(slopes / np.maximum(curvatures, 1e-30), -1, 1)
+        point.effects[:, 0] -= steps / problem.basis[0, 0]
+        if steps @ slopes < 1e-3 * curvatures.sum():  # what is left is the square of that
+            break
+    return point
 
 
 def mean_curvature(problem: Problem, point: Factors) -> Array:
@@ -40,16 +56,43 @@ def mean_curvature(problem: Problem, point: Factors) -> Array:
         if family.quadratic:
             means.append(np.full(run.stop - run.start, family.curvature_bound))
         else:
-            total = problem.only(block).sums(point.block(run), lambda f, x, theta: [f.curvature(x, theta)])[0][0]
+            total = problem.only(block).derivatives(point.block(run))[1]
             means.append(np.maximum(total / problem.counts[block], 1e-12))
     return np.hstack(means)
 
 
-def noise_edges(problem: Problem, rank: int = 0) -> Array:
-    """For each block, the largest singular value of unit noise in its observed cells, once ``rank`` is removed."""
+def noise_edges(problem: Problem, rank: Array | int = 0) -> Array:
+    """For each block, the largest singular value of unit noise in its observed cells, once ``rank`` is removed.
+
+    A one-block problem may be asked for several ranks.
+    """
     cells = np.array([counts.sum() for counts in problem.counts])
     by_feature, by_sample = cells / problem.data.widths, cells / problem.n_observed_samples
     return np.sqrt(np.maximum(by_feature - rank, 1)) + np.sqrt(np.maximum(by_sample - rank, 1))
+
+
+@dataclass(frozen=True)
+class GradientView:
+    """The gradient, clipped at each feature's ``limits``, with signs flipped by the samples' and features' ``keys``."""
+
+    limits: Array | None = None
+    keys: Sequence[Array] | None = None
+
+    def of(self, sweep: Sweep) -> Iterator[tuple[slice, slice, Array]]:
+        """Each chunk's rows, its features and its residuals."""
+        for rows, chunks in sweep:
+            for block, chunk, theta in chunks:
+                family, run = sweep.families[block], sweep.runs[block]
+                gradient = gradient_alone(family, chunk, theta)
+                if self.limits is not None and not family.quadratic:
+                    # One rare event can outweigh a true component, so extreme residuals are clipped.
+                    np.maximum(gradient, -self.limits[run], out=gradient)
+                    np.minimum(gradient, self.limits[run], out=gradient)
+                if self.keys is not None:
+                    # The top bit of a product that overflows is a random sign, however the rows are divided.
+                    by_sample = self.keys[0][sweep.partition.start :][rows]
+                    gradient *= np.multiply.outer(by_sample, self.keys[1][run]) >> 15 | 1
+                yield rows, run, gradient
 
 
 @dataclass(frozen=True)
@@ -71,7 +114,7 @@ class Spectrum:
         freedom = np.maximum(counts.mean() - n_terms - ranks, 1) * np.maximum(len(counts) - ranks, 1)
         left = self.squares - np.cumsum(self.values**2) + self.values**2
         noise = np.sqrt(np.maximum(left / freedom, max(least_noise, 1e-12)))
-        return self.values / (noise * np.array([noise_edges(problem, int(rank))[0] for rank in ranks]))
+        return self.values / (noise * noise_edges(problem, ranks))
 
 
 def residual_spectrum(
@@ -82,25 +125,31 @@ def residual_spectrum(
     *,
     raw: bool = False,
     weights: Array | float = 1.0,
+    scrambled: bool = False,
 ) -> Spectrum:
     """A randomised SVD of the gradient at ``point``, outside the span of its scores and the basis.
 
     Unless ``raw``, each feature's gradient is divided by its standard deviation, and outliers are clipped.
-    ``weights`` (samples × 1) then multiply the rows, though not in the whole sum of squares.
+    ``weights`` (samples × 1) then multiply the rows, though not in the whole sum of squares. If ``scrambled``, each
+    cell's sign is flipped at random, which leaves noise of the same uneven sizes and nothing else.
     """
     spread = np.ones(len(point.loadings)) if raw else np.sqrt(mean_curvature(problem, point))
     spread = spread.astype(problem.data.dtype)
     known = np.hstack([problem.basis, point.scores])
     width = min(rank + 8, len(known) - known.shape[1], len(spread))
     left, limits = rng.standard_normal((len(known), width)), None if raw else OUTLIER * spread
+    keys = (
+        [rng.integers(-(2**15), 2**15, size, np.int16) | 1 for size in (len(known), len(spread))] if scrambled else None
+    )
+    view = GradientView(limits, keys)
     if min(rank, width) < 1:
         return Spectrum(left[:, :0], np.zeros(0), 0.0, np.zeros((len(spread), 0)))
     for _ in range(5 if raw else 2):
-        right = left_product(problem, point, weights * _orthonormal(left, known), limits) / spread**2
-        products, squares = zip(*problem.map(_times_right, point, (), right, limits), strict=True)
+        right = left_product(problem, point, weights * _orthonormal(left, known), view) / spread**2
+        products, squares = zip(*problem.map(_times_right, point, (), right, view), strict=True)
         left = weights * np.vstack(products, dtype=float)
     left = _orthonormal(left, known)
-    right = (left_product(problem, point, weights * left, limits) / spread).astype(float)
+    right = (left_product(problem, point, weights * left, view) / spread).astype(float)
     values, vectors = np.linalg.eigh(right @ right.T)
     values = np.sqrt(np.maximum(values[::-1][:rank], 0))
     vectors = vectors[:, ::-1][:, :rank]
@@ -112,33 +161,21 @@ def _orthonormal(columns: Array, known: Array) -> Array:
     return np.linalg.qr(np.hstack([known, columns]))[0][:, known.shape[1] :]
 
 
-def left_product(problem: Problem, point: Factors, left: Array, limits: Array | None = None) -> Array:
-    """leftᵀ·G for the gradient G at ``point``, clipped at each feature's limit."""
-    return np.sum(problem.map(_times_left, point, [left.astype(problem.data.dtype)], limits), axis=0)
+def left_product(problem: Problem, point: Factors, left: Array, view: GradientView | None = None) -> Array:
+    """leftᵀ·G for the gradient G at ``point``."""
+    return np.sum(problem.map(_times_left, point, [left.astype(problem.data.dtype)], view or GradientView()), axis=0)
 
 
-def _gradients(sweep: Sweep, limits: Array | None) -> Iterator[tuple[slice, slice, Array]]:
-    for rows, chunks in sweep:
-        for block, chunk, theta in chunks:
-            family, run = sweep.families[block], sweep.runs[block]
-            gradient = chunk_gradient(family, chunk, theta)[1]
-            if limits is not None and not family.quadratic:
-                # One rare event can outweigh a true component, so extreme residuals are clipped.
-                np.maximum(gradient, -limits[run], out=gradient)
-                np.minimum(gradient, limits[run], out=gradient)
-            yield rows, run, gradient
-
-
-def _times_left(sweep: Sweep, left: Array, limits: Array | None) -> Array:
+def _times_left(sweep: Sweep, left: Array, view: GradientView) -> Array:
     product = np.zeros((left.shape[1], sweep.runs[-1].stop), left.dtype)
-    for rows, run, gradient in _gradients(sweep, limits):
+    for rows, run, gradient in view.of(sweep):
         product[:, run] += left[rows].T @ gradient
     return product
 
 
-def _times_right(sweep: Sweep, right: Array, limits: Array | None) -> tuple[Array, Array]:
+def _times_right(sweep: Sweep, right: Array, view: GradientView) -> tuple[Array, Array]:
     product, squares = np.zeros((len(sweep.left), len(right)), right.dtype), np.zeros(right.shape[1])
-    for rows, run, gradient in _gradients(sweep, limits):
+    for rows, run, gradient in view.of(sweep):
         product[rows] += gradient @ right[:, run].T
         squares[run] += np.einsum("ij,ij->j", gradient, gradient)
     return product, squares

@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from heterofuse._utils.aliases import Array
+from heterofuse.kernels.cellwise import gradient_alone
 from heterofuse.prepare.size_factors import with_size_factors
-from heterofuse.solver.problem import Factors, Problem
+from heterofuse.solver.problem import Factors, Problem, Sweep
 from heterofuse.solver.start import null_model, residual_spectrum
 
 MOST_DIRECTIONS = 32
@@ -60,7 +61,7 @@ def _depth_free(problem: Problem, rng: np.random.Generator) -> Array:
     Holding totals fixed in the test is not enough. They hold signal too, so it would tie that to any measure of depth.
     """
     null, cells, depths = null_model(problem), problem.cells_by_sample[:, 0], problem.exposures[:, 0]
-    sizes = problem.sums(null, lambda family, x, theta: [np.abs(family.loss_and_gradient(x, theta)[1])], axis=1)[0][0]
+    sizes = np.hstack(problem.map(_residual_sizes, null))
     used = (sizes > 0) & (depths >= np.median(depths[cells > 0]) - SHALLOWEST)
     if not used.any():
         return np.zeros((len(cells), 0))
@@ -69,3 +70,8 @@ def _depth_free(problem: Problem, rng: np.random.Generator) -> Array:
     weights = np.exp(-powers @ np.linalg.lstsq(powers[used], logs - logs.mean())[0])
     directions = _leading(problem, null, rng, weights[:, None])
     return directions - powers @ np.linalg.lstsq(powers, directions)[0]
+
+
+def _residual_sizes(sweep: Sweep) -> Array:
+    gradients = (gradient_alone(sweep.families[0], chunk, theta) for _, ((_, chunk, theta),) in sweep)
+    return np.hstack([np.abs(gradient).sum(axis=1) for gradient in gradients], dtype=float)

@@ -15,6 +15,7 @@ import numpy as np
 
 from heterofuse._utils.aliases import Array
 from heterofuse.solver.problem import Factors, Problem
+from heterofuse.solver.subsample import FEWEST_SAMPLES, Subsample
 from heterofuse.structure.canonical import CanonicalTest
 from heterofuse.structure.nuisance import Nuisance
 from heterofuse.structure.own_directions import OwnDirections
@@ -52,10 +53,15 @@ def assess_sharing(
     n_blocks, rng, active = len(problem.families), np.random.default_rng(0), point.structure(problem.data.runs)
     sharing = Sharing(np.full(active.shape, np.nan), np.full((n_blocks, n_blocks, len(PAIR_COLUMNS)), np.nan))
     pairs = list(combinations(range(n_blocks), 2))
-    own = [OwnDirections.of(problem.only(block), block in from_counts, rng) for block in range(n_blocks) if pairs]
+    if not pairs:
+        return sharing
+    present, tested = problem.cells_by_sample > 0, _samples_to_test(problem, pairs)
+    problem, scores = tested.problem, point.scores[tested.rows]
+    groupings = [grouping[tested.rows] for grouping in groupings]
+    own = [OwnDirections.of(problem.only(block), block in from_counts, rng) for block in range(n_blocks)]
     for a, b in pairs:
         common = np.flatnonzero(own[a].observed_shares * own[b].observed_shares)
-        sharing.pairs[a, b, 0] = sharing.pairs[b, a, 0] = len(common)
+        sharing.pairs[a, b, 0] = sharing.pairs[b, a, 0] = np.sum(present[:, a] & present[:, b])
         if len(common) <= FEWEST_COMMON:
             continue
         common = np.sort(rng.permutation(common)[:MOST_COMMON])
@@ -71,10 +77,22 @@ def assess_sharing(
         p_value, *strength = test.relation(LEVEL / len(pairs))
         sharing.pairs[a, b, 1:] = sharing.pairs[b, a, 1:] = min(1, p_value * len(pairs)), *strength
         both = np.flatnonzero(active[a] & active[b])
-        links = np.minimum(1, len(pairs) * test.links(point.scores[np.ix_(common, both)]))
+        links = np.minimum(1, len(pairs) * test.links(scores[np.ix_(common, both)]))
         for block in (a, b):
             sharing.p_values[block, both] = np.fmin(sharing.p_values[block, both], links)
     return sharing
+
+
+def _samples_to_test(problem: Problem, pairs: Sequence[tuple[int, int]]) -> Subsample:
+    """In a large study, each pair's ``MOST_COMMON`` at random, and as far as possible the same for every pair."""
+    if not problem.data.large or problem.data.n_samples <= MOST_COMMON:
+        return Subsample.all_of(problem)
+    order = np.random.default_rng(0).permutation(problem.data.n_samples)
+    present = problem.cells_by_sample[order] > 0
+    common = [order[present[:, a] & present[:, b]][:MOST_COMMON] for a, b in pairs]
+    # A block with few samples in common still has its own directions from enough of them.
+    alone = [order[own][:FEWEST_SAMPLES] for own in present.T]
+    return Subsample.at(problem, np.unique(np.hstack([*common, *alone])))
 
 
 def _nuisances(first: OwnDirections, second: OwnDirections, common: Array) -> Iterator[Array]:

@@ -1,0 +1,124 @@
+"""With many samples, λ, the dispersions and a start come from a subsample, and are carried to the whole."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
+
+import numpy as np
+from scipy.linalg import qr
+
+from heterofuse._utils.aliases import Array
+from heterofuse.chunks.dataset import Dataset
+from heterofuse.chunks.feature_stats import feature_stats
+from heterofuse.chunks.rows_of import choose_samples, gather_rows
+from heterofuse.chunks.table import Table
+from heterofuse.families import Family
+from heterofuse.penalties import Prior
+from heterofuse.solver.new_scores import Pull, score_rows, score_rows_and_sizes
+from heterofuse.solver.problem import Factors, Problem
+from heterofuse.solver.start import rough_offsets
+
+FEWEST_SAMPLES, FEWEST_CELLS = 1000, 2**21
+ROUGH = 1.0  # the gain in log-density at which a sample's first scores will do
+
+
+@dataclass(frozen=True)
+class Subsample:
+    """``problem`` is some ``rows`` of ``whole``, in the ``features`` that vary among them; or it is ``whole`` itself.
+
+    Its basis is those samples' rows of the whole basis, times ``mixing``.
+    """
+
+    whole: Problem
+    problem: Problem
+    rows: Array
+    features: Array
+    mixing: Array
+
+    @classmethod
+    def of(cls, whole: Problem, rng: np.random.Generator) -> Self:
+        """A random subsample, if that would be at most a third of the samples."""
+        count = max(FEWEST_SAMPLES, FEWEST_CELLS // sum(whole.data.widths))
+        if whole.data.n_samples < 3 * count:
+            return cls.all_of(whole)
+        return cls.at(whole, choose_samples(whole.cells_by_sample > 0, count, rng))
+
+    @classmethod
+    def all_of(cls, whole: Problem) -> Self:
+        """Every sample."""
+        return cls(
+            whole,
+            whole,
+            np.arange(len(whole.basis)),
+            np.ones(sum(whole.data.widths), bool),
+            np.eye(whole.basis.shape[1]),
+        )
+
+    @classmethod
+    def at(cls, whole: Problem, rows: Array) -> Self:
+        """The samples at these rising positions; or all, if a block does not vary among them."""
+        matrices, data = gather_rows(whole.data, rows), whole.data
+        varies = [feature_stats(Dataset.from_arrays([matrix])).varies for matrix in matrices]
+        if not all(own.any() for own in varies):
+            return cls.all_of(whole)
+        columns, unchanged = [np.flatnonzero(own) for own in varies], [None] * len(varies)
+        tables = [Table(matrix, np.arange(len(rows)), own) for matrix, own in zip(matrices, columns, strict=True)]
+        part = Dataset.from_tables(tables, data.large).standardised(unchanged, unchanged, data.dtype)
+        families = tuple(family.for_features(own) for family, own in zip(whole.families, columns, strict=True))
+        basis = _orthonormal_basis(whole.basis[rows])
+        problem = Problem(part, families, basis, whole.exposures[rows], whole.sized)
+        return cls(whole, problem, rows, np.hstack(varies), np.linalg.lstsq(whole.basis[rows], basis)[0])
+
+    @property
+    def is_whole(self) -> bool:
+        return self.problem is self.whole
+
+    def narrowed(self, prior: Prior) -> Prior:
+        """The prior for the subsample's features."""
+        before = np.append(0, np.cumsum(self.features)).tolist()
+        return replace(prior, runs=tuple(slice(before[run.start], before[run.stop]) for run in prior.runs))
+
+    def carry(self, problem: Problem, point: Factors) -> tuple[Problem, Factors]:
+        """From a fit of the subsample: the whole problem with its dispersions, and every sample's scores under it."""
+        if self.is_whole:
+            return problem, point
+        whole, n, m = (
+            self.whole.with_families(self._widened(problem.families)),
+            len(self.whole.basis),
+            len(problem.basis),
+        )
+        effects, loadings = rough_offsets(whole).effects, np.zeros((len(self.features), point.rank))
+        effects[self.features], loadings[self.features] = point.effects @ self.mixing.T, point.loadings
+        # In the subsample a score's variance is 1/m.
+        pull = Pull(m * np.eye(point.rank), np.zeros((point.rank, point.rank)))
+        scores, exposures = score_rows_and_sizes(
+            whole, effects, loadings, pull, whole.sized, partial(score_rows, enough=ROUGH)
+        )
+        along = whole.basis.T @ scores
+        scores -= whole.basis @ along
+        lengths = np.linalg.norm(scores, axis=0)
+        left, _, right = np.linalg.svd(scores / np.maximum(lengths, 1e-8 * np.sqrt(n / m)), full_matrices=False)
+        start = Factors(effects + loadings @ along.T, left @ right, loadings * lengths)
+        return replace(whole, exposures=exposures), start.astype(whole.data.dtype)
+
+    def _widened(self, families: tuple[Family, ...]) -> list[Family]:
+        """A feature that does not vary in the subsample keeps a dispersion that was given, or gets the median."""
+        widened = []
+        for family, given, run in zip(families, self.whole.families, self.whole.data.runs, strict=True):
+            if given.dispersion is not None:
+                family = given
+            elif np.ndim(family.dispersion):
+                dispersions = np.full(run.stop - run.start, np.median(family.dispersion))
+                dispersions[self.features[run]] = family.dispersion
+                family = family.with_dispersion(dispersions)
+            widened.append(family)
+        return widened
+
+
+def _orthonormal_basis(columns: Array) -> Array:
+    """The intercept first. A covariate that these samples do not vary in is left out."""
+    vectors, triangle, _ = qr(columns - columns.mean(axis=0), mode="economic", pivoting=True)
+    kept = np.abs(np.diag(triangle)) > 1e-8 * np.linalg.norm(columns[:, 0])
+    return np.column_stack([np.full(len(columns), len(columns) ** -0.5), vectors[:, kept]])
