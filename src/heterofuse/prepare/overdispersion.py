@@ -30,17 +30,15 @@ def with_estimated_dispersions(
     totals, non_zero = problem.value_sums(lambda _, x: x), problem.value_sums(lambda _, x: x != 0)
     # Zeros hardly resist a larger dispersion, so an allowance beyond the other cells would drive it to its limit.
     most = 0.7 * (non_zero if family.discrete else counts)
-    parameters = np.array([np.full(len(counts), problem.basis.shape[1] + point.alive.sum()), paid])
-    fitted = np.minimum(parameters.sum(axis=0), most)
-    parameters *= fitted / parameters.sum(axis=0)
-    means = np.array([totals / counts, family.mean(np.clip(levels, -30, 30))])
+    fitted = np.minimum(problem.basis.shape[1] + point.alive.sum() + paid, most)
+    means = np.where(paid > 0, family.mean(np.clip(levels, -30, 30)), totals / counts)
 
     def losses(families: list[Family]) -> Array:
         """Of each feature under each family, with Cox and Reid's allowance for the parameters already fitted."""
         sums = np.sum(problem.map(_losses_under, point, (), families), axis=0)
         sums += [problem.with_families([each]).value_sums(lambda f, x: f.constant(x)) for each in families]
         logs = np.log([each.curvature(means, each.link(means)) for each in families])
-        return sums + np.sum(parameters / 2 * logs, axis=1)
+        return sums + fitted / 2 * logs
 
     def losses_at(logs: Array) -> Array:
         return losses([family.with_dispersion(np.exp(row)) for row in logs])

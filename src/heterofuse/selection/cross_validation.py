@@ -23,7 +23,7 @@ from heterofuse.chunks.dataset import Dataset
 from heterofuse.chunks.feature_stats import FeatureStats, feature_stats
 from heterofuse.penalties import Prior
 from heterofuse.prepare.size_factors import with_size_factors
-from heterofuse.selection.initial_components import initial_components, with_faint_components, with_rare_components
+from heterofuse.selection.initial_components import carried_to_all, initial_components, with_faint_components
 from heterofuse.selection.lambda_grid import PriorAt, blocks_by_lambda, thesis_grid, two_level_grid
 from heterofuse.selection.search_options import SearchOptions, Start
 from heterofuse.selection.splits import assign_folds, split
@@ -192,7 +192,7 @@ def cross_validate(problem: Problem, prior: Prior, options: SearchOptions, two_l
     point, start = folds.starts[0].point, chosen.fits[0].point
     if not subsample.is_whole:
         # What is carried to all the samples is each λ's multiple of the noise.
-        problem, point = with_rare_components(*subsample.carry(problem, start), options)
+        problem, point = carried_to_all(subsample, problem, start, options)
         start = point
     thesis_at = thesis_grid(problem, point, prior)  # λ is always reported on the thesis's scale
     rows = [(thesis_at(own).lams, trial, varied) for own, trial, varied in [*tried, (multiples, chosen, ones > 0)]]

@@ -18,6 +18,7 @@ from heterofuse.solver.descent import solve
 from heterofuse.solver.hessians import score_leverages
 from heterofuse.solver.problem import Factors, Problem
 from heterofuse.solver.start import add_components, noise_edges, null_model, residual_spectrum
+from heterofuse.solver.subsample import Subsample
 
 ROUNDS = 3  # weak components show only once the strong ones are out of the residuals
 WARM_ITERATIONS, PRUNING_ITERATIONS = 6, 200
@@ -136,8 +137,15 @@ def with_faint_components(problem: Problem, point: Factors, prior: Prior, option
     return add_components(problem, point, scores) if scores.shape[1] else point
 
 
-def with_rare_components(problem: Problem, point: Factors, options: SearchOptions) -> tuple[Problem, Factors]:
-    """A start from a subsample, with the components that only all the samples reveal, such as a rare type of cell."""
+def carried_to_all(
+    subsample: Subsample, problem: Problem, point: Factors, options: SearchOptions
+) -> tuple[Problem, Factors]:
+    """A subsample's fit as a start for all samples, with the components that only they reveal, such as a rare type."""
+    problem, point = subsample.carry(problem, point)
+    if subsample.outer:
+        # Many samples would make a component of any feature whose dispersion is a little too low.
+        problem, point = _warmed(problem, point)
+        return carried_to_all(subsample.outer, with_dispersions(problem, point, options), point, options)
     for _ in range(ROUNDS):
         options.report("Searching all samples")
         scores, rank = _candidates(problem, point, options), point.rank
@@ -153,5 +161,5 @@ def with_given_lambda(problem: Problem, prior: Prior, options: SearchOptions) ->
     subsample = options.subsample(problem)
     problem, point = initial_components(subsample.problem, null_model(subsample.problem), options)
     if not subsample.is_whole:
-        problem, point = with_rare_components(*subsample.carry(problem, point), options)
+        problem, point = carried_to_all(subsample, problem, point, options)
     return Start(problem, prior, with_faint_components(problem, point, prior, options))

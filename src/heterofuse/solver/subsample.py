@@ -21,6 +21,7 @@ from heterofuse.solver.problem import Factors, Problem
 from heterofuse.solver.start import rough_offsets
 
 FEWEST_SAMPLES, FEWEST_CELLS = 1000, 2**21
+LEAST_STEP, LARGEST_STEP = 3, 8  # from the size of one subsample to the next
 ROUGH = 1.0  # the gain in log-density at which a sample's first scores will do
 
 
@@ -28,7 +29,8 @@ ROUGH = 1.0  # the gain in log-density at which a sample's first scores will do
 class Subsample:
     """``problem`` is some ``rows`` of ``whole``, in the ``features`` that vary among them; or it is ``whole`` itself.
 
-    Its basis is those samples' rows of the whole basis, times ``mixing``.
+    Its basis is those samples' rows of the whole basis, times ``mixing``. ``whole`` may be the problem of an
+    ``outer`` subsample.
     """
 
     whole: Problem
@@ -36,14 +38,19 @@ class Subsample:
     rows: Array
     features: Array
     mixing: Array
+    outer: Subsample | None = None
 
     @classmethod
     def of(cls, whole: Problem, rng: np.random.Generator) -> Self:
-        """A random subsample, if that would be at most a third of the samples."""
-        count = max(FEWEST_SAMPLES, FEWEST_CELLS // sum(whole.data.widths))
-        if whole.data.n_samples < 3 * count:
-            return cls.all_of(whole)
-        return cls.at(whole, choose_samples(whole.cells_by_sample > 0, count, rng))
+        """A random subsample, if that would be at most a third of the samples. With many, it is of a larger one."""
+        n, count = whole.data.n_samples, max(FEWEST_SAMPLES, FEWEST_CELLS // sum(whole.data.widths))
+        subsample, between = cls.all_of(whole), min(n // LEAST_STEP, LARGEST_STEP * count)
+        for size in (between, count) if between >= LEAST_STEP * count else (count,) * (between >= count):
+            problem = subsample.problem
+            smaller = cls.at(problem, choose_samples(problem.cells_by_sample > 0, size, rng))
+            if not smaller.is_whole:
+                subsample = replace(smaller, outer=None if subsample.is_whole else subsample)
+        return subsample
 
     @classmethod
     def all_of(cls, whole: Problem) -> Self:
@@ -77,13 +84,12 @@ class Subsample:
 
     def narrowed(self, prior: Prior) -> Prior:
         """The prior for the subsample's features."""
+        prior = self.outer.narrowed(prior) if self.outer else prior
         before = np.append(0, np.cumsum(self.features)).tolist()
         return replace(prior, runs=tuple(slice(before[run.start], before[run.stop]) for run in prior.runs))
 
     def carry(self, problem: Problem, point: Factors) -> tuple[Problem, Factors]:
         """From a fit of the subsample: the whole problem with its dispersions, and every sample's scores under it."""
-        if self.is_whole:
-            return problem, point
         whole, n, m = (
             self.whole.with_families(self._widened(problem.families)),
             len(self.whole.basis),
