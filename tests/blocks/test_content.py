@@ -131,7 +131,7 @@ def with_cell(frame, value):
         ("x2", lambda x: with_cell(x, 2), "'x2', sample 's05', feature 'x2_03' holds 2, but the bernoulli"),
         ("x3", lambda x: with_cell(x, -1), "'x3', sample 's05', feature 'x3_03' holds -1"),
         ("x3", lambda x: with_cell(x, 0.5), "holds 0.5, but the poisson family takes whole numbers"),
-        ("x3", lambda x: x.rename(index=str.upper), "'x3' shares no sample.*'S01' and 's01'"),
+        ("x3", lambda x: x.rename(index=str.upper), "'x3' shares no sample.*'S01' and 's01'.*join_ids"),
         ("x3", lambda x: x * 0, "'x3' has no feature that varies"),
         ("x3", lambda x: x.iloc[:0], "'x3' is empty"),
         ("x1", lambda x: x.assign(site=list("abcd") * 20), "'site'.*4 categories"),

@@ -27,13 +27,16 @@ READING = {
     "--decimal": ",",
     "--family": "a=poisson",
 }
+MENDING = {"--drop": "s3", "--missing-codes": "1", "--transform": "round", "--top-features": "3", "--join-ids": None}
 EVERY = {"--quiet": None, "--out": "other", "--seed": "5"}
 REPORT = {"--labels": "labels.csv", "--color": "batch"}
 VALUES = {
     "demo": EVERY,
-    "compare": EVERY | READING | {"--methods": "gsca", "--holdout": "0.3"},
+    "check": READING | MENDING | {"--quiet": None, "--write": "out/model.toml"},
+    "compare": EVERY | READING | MENDING | {"--methods": "gsca", "--holdout": "0.3"},
     "fit": EVERY
     | READING
+    | MENDING
     | REPORT
     | {
         "--mofa": None,
@@ -87,6 +90,7 @@ TESTED_ELSEWHERE = {"-h", "--debug", "--scheduler"}
 # What each command is run on. Between them, most options have both something and nothing to act on.
 STARTS = {
     "demo": ["--out out"],
+    "check": ["a.csv"],
     "compare": ["a.csv --methods pca:1 --out out", "csv.toml --methods pca:1 --out out"],
     "fit": [f"{source} --lam 3 --out out" for source in ("a.csv", "b.csv", "csv.toml")],
     "impute": ["saved --out out"],
@@ -142,7 +146,7 @@ def run(study, tmp_path, monkeypatch, capsys):
         reports.clear()
         status, said = main(" ".join(words).split()), capsys.readouterr()
         files = {str(path): content_of(path) for path in Path().glob("*/*")}
-        return (status, bool(said.out), files, list(reports)), said.err
+        return (status, said.out if words[0] == "check" else bool(said.out), files, list(reports)), said.err
 
     return run
 

@@ -75,7 +75,6 @@ def test_every_way_to_write_the_table_reads_the_same(tmp_path, content):
         ("id,a,b\nx,1,2\ny,1\nz,3,4\nw,5,6\n", "line 3 has 2 cells"),
         ("id,a,b\nx,1,2\n,1,3\n", "line 3 has no id"),
         ("id,a,,b\nx,1,2,3\ny,1,2,3\n", "column 3 has no name"),
-        ("x,1,0,1\ny,0,1,1\nz,1,1,0\n", "holds values, not names"),
         ("id,размер\nx,1\ny,2\n".encode("cp1251"), "code page is unclear"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "damaged gzip"),
         (b"PK\3\4\0\0 and more of a binary file", "not a text table"),
@@ -130,15 +129,15 @@ def test_a_damaged_binary_file_says_so(tmp_path, name):
         read(tmp_path, CLEAN, name)
 
 
-def test_features_in_rows_is_suggested_and_works(blocks, fitted, tmp_path, capsys):
+def test_features_in_rows_is_found_or_given(blocks, fitted, tmp_path, capsys):
     for name, frame in blocks.items():
         (frame.T if name == "x2" else frame).to_csv(tmp_path / f"{name}.csv")
     command = ["fit", *map(str, sorted(tmp_path.iterdir())), "--out", str(tmp_path / "out")]
-    assert main(command) == 1
-    assert "--features-in-rows x2" in capsys.readouterr().err
-    assert main([*command, "--features-in-rows", "x2"]) == 0
-    assert_same_fit(fitted, hf.load(tmp_path / "out" / "fit.nc"))
-    with pytest.raises(hf.DataError, match="features_in_rows"):
+    for option in ([], ["--features-in-rows", "x2"]):
+        assert main([*command, *option]) == 0
+        assert ("'x2' was transposed" in capsys.readouterr().err) == (not option)
+        assert_same_fit(fitted, hf.load(tmp_path / "out" / "fit.nc"))
+    with pytest.raises(hf.DataError, match="features_in_rows"), pytest.warns(hf.DataWarning, match="headed 'feature'"):
         hf.PESCA().fit({name: frame.T for name, frame in blocks.items()})
 
 
@@ -171,9 +170,9 @@ def test_a_table_of_labels_keeps_its_text(tmp_path):
     np.testing.assert_array_equal(table["age"], [61, np.nan, 70])
 
 
-def test_a_row_of_totals_is_pointed_out(tmp_path):
-    with pytest.warns(hf.DataWarning, match="line 5: 'Total' is read as data"):
-        read(tmp_path, CLEAN + "Total,1.25,2,15\n")
+def test_a_row_of_totals_is_set_aside(tmp_path):
+    with pytest.warns(hf.DataWarning, match="set aside 1 row of totals.*'Total'"):
+        assert_expected(read(tmp_path, CLEAN + "Total,1.25,2,15\n"))
 
 
 @pytest.mark.usefixtures("object_strings")

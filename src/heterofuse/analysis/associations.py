@@ -10,6 +10,7 @@ from scipy import stats
 
 from heterofuse._utils.aliases import Array
 from heterofuse._utils.ids import some
+from heterofuse.blocks.missing_words import with_gaps
 from heterofuse.errors import DataError
 
 COLUMNS = ["component", "variable", "test", "n", "effect", "p_value"]
@@ -32,7 +33,7 @@ def aligned_metadata(metadata: Any, samples: pd.Index) -> pd.DataFrame:
         raise DataError(
             f"The metadata's ids ({some(metadata.index)}) match no sample ({some(samples)}). Index it by sample id."
         )
-    return metadata.reindex(samples)
+    return with_gaps(metadata).reindex(samples)
 
 
 def is_continuous(values: pd.Series) -> bool:

@@ -14,6 +14,9 @@ from heterofuse._utils.aliases import Array
 from heterofuse._utils.ids import label
 from heterofuse._utils.limits import check_dense_size
 from heterofuse.blocks.column_types import Levels, frame_to_numbers
+from heterofuse.blocks.provenance import noted, provenance_of
+from heterofuse.blocks.recipe import Recipe
+from heterofuse.blocks.roles import id_column
 from heterofuse.chunks.dataset import Dataset, make_dataset
 from heterofuse.chunks.table import Table, is_dask, unmasked
 from heterofuse.errors import DataError
@@ -25,7 +28,8 @@ COPY_CELLS = 2**24  # smaller input is copied, so that later changes to it canno
 class Block:
     """Samples × features. ``values`` is a NumPy, CSR or Dask array, with NaN in missing cells.
 
-    ``levels`` holds, for each two-level text feature, the labels that became 0 and 1.
+    ``levels`` holds, for each two-level text feature, the labels that became 0 and 1. ``recipe`` is what was
+    done to the values on request. The last three are its :class:`~heterofuse.blocks.provenance.Provenance`.
     """
 
     name: str
@@ -34,6 +38,10 @@ class Block:
     features: pd.Index
     labelled: bool = True
     levels: Levels = field(default_factory=dict)
+    recipe: Recipe = field(default_factory=Recipe)
+    notes: tuple[str, ...] = ()
+    annotations: pd.DataFrame | None = None
+    oriented: bool = False
 
     @property
     def is_unnamed(self) -> bool:
@@ -59,7 +67,12 @@ def as_block(name: str, table: Any, levels: Levels | None = None, layer: str | N
         return table
     if isinstance(table, pd.Series):
         table = table.to_frame(name if table.name is None else table.name)
-    values, samples, features = _parts(name, table, layer)
+    if isinstance(table, pd.DataFrame) and (position := id_column(table)) is not None:
+        note = (
+            f"Block {name!r} has numbered rows, so its column {table.columns[position]!r} is taken as the sample ids."
+        )
+        table = noted(table.set_index(table.columns[position]), [note])
+    about, (values, samples, features) = provenance_of(table), _parts(name, table, layer)
     values = unmasked(values)
     if is_dask(values) and isinstance(values._meta, np.ma.MaskedArray):
         values = values.map_blocks(unmasked, meta=np.empty((0,) * values.ndim))
@@ -81,7 +94,18 @@ def as_block(name: str, table: Any, levels: Levels | None = None, layer: str | N
         values, found = frame_to_numbers(name, values, levels or {})
     if values.dtype.kind not in "biuf":
         raise DataError(f"Block {name!r} holds values of type {values.dtype}; it must hold real numbers.")
-    return Block(name, _own(values), samples, features, labelled, found)
+    return Block(
+        name,
+        _own(values),
+        samples,
+        features,
+        labelled,
+        found,
+        Recipe(),
+        tuple(about),
+        about.annotations,
+        about.oriented,
+    )
 
 
 def _parts(name: str, table: Any, layer: str | None) -> tuple[Any, pd.Index | None, pd.Index | None]:

@@ -9,11 +9,19 @@ import numpy as np
 import pandas as pd
 
 from heterofuse._utils.aliases import Array
+from heterofuse.blocks.missing_words import is_no_number
 from heterofuse.errors import DataError
 
 Levels = dict[Hashable, tuple[str, ...]]
 
 TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
+MOST_LEVELS = 12  # of a column of categories; one with more holds names or remarks
+MIXED = 0.15
+
+
+def is_mixed_table(n_categorical: int, n_columns: int) -> bool:
+    """Whether so many columns of categories are part of the data, as in a clinical table, and not labels beside it."""
+    return n_categorical >= MIXED * n_columns
 
 
 def frame_to_numbers(name: str, frame: pd.DataFrame, known: Levels) -> tuple[Any, Levels]:
@@ -43,6 +51,8 @@ def column_to_numbers(
         )
     codes, uniques = pd.factorize(column.astype(object))
     numbers = np.array([_number(value) for value in uniques] + [np.nan], dtype=object)
+    if not any(number is not None and number == number for number in numbers):  # among words, "none" is a word
+        numbers[:-1] = None
     is_text = np.array([number is None for number in numbers[:-1]], bool)
     if not is_text.any() and not known:
         return numbers.astype(float)[codes], ()
@@ -59,9 +69,9 @@ def column_to_numbers(
         is_text = np.array([word not in levels for word in words])
         remedy = f"The fit knows this feature's levels as {list(levels)}."
     elif is_text.all():
-        remedy = f"The column has {len(words)} categories: split it with pandas.get_dummies, or pass it as a covariate."
+        remedy = f"The column has {len(words)} categories: drop it, or pass it as a covariate."
     else:
-        remedy = "Correct it, or leave the cell empty to mark it as missing."
+        remedy = "Correct it or, if it means missing, name it in missing_codes."
     code = int(is_text.argmax())
     sample = column.index[(codes == code).argmax()]
     raise DataError(
@@ -77,6 +87,8 @@ def _number(value: Any) -> float | None:
             return TRUTH[word]
         if "_" in word:  # Python would read 1_000 as a number
             return None
+        if is_no_number(word):
+            return np.nan
     try:
         return float(value)
     except (TypeError, ValueError):

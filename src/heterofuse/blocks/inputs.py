@@ -14,6 +14,7 @@ from heterofuse._utils.aliases import Array
 from heterofuse._utils.ids import label
 from heterofuse.blocks.block import Block, as_block
 from heterofuse.blocks.column_types import Levels
+from heterofuse.blocks.near_ids import in_words, near_matches
 from heterofuse.errors import DataError, DataWarning, warn
 
 BARE = "X"  # the name of a block given without one
@@ -24,7 +25,7 @@ def as_blocks(
     data: Any, layer: Layer = None, levels: Mapping[str, Levels] | None = None, bare: str = BARE
 ) -> dict[str, Block]:
     """Check a mapping of tables, a MuData, a frame with (block, feature) columns, or one table."""
-    tables = _named_tables(data, bare)
+    tables = named_tables(data, bare)
     if not tables:
         raise DataError("There are no blocks. Pass a dict such as {'rna': frame, 'mutations': frame}.")
     for name in tables:
@@ -41,7 +42,8 @@ def as_blocks(
     return _label_by_position(blocks)
 
 
-def _named_tables(data: Any, bare: str) -> dict[Any, Any]:
+def named_tables(data: Any, bare: str) -> dict[Any, Any]:
+    """Each block's name and table, unchecked. A table that comes alone is called ``bare``."""
     if hasattr(data, "mod") and hasattr(data, "obs_names"):
         return dict(data.mod)
     if isinstance(data, Mapping):
@@ -58,6 +60,14 @@ def check_block_names(argument: str, given: Mapping[str, Any] | Sequence[str], b
     unknown = [name for name in given if name not in blocks]
     if unknown:
         raise DataError(f"{argument} names the block {unknown[0]!r}, but the blocks are {list(blocks)}.")
+
+
+def per_block(argument: str, value: Any, names: list[str], default: Any = None) -> list[Any]:
+    """A setting that is one value or a mapping from blocks to values, as a list in the order of ``names``."""
+    if isinstance(value, Mapping):
+        check_block_names(argument, value, names)
+        return [value.get(name, default) for name in names]
+    return [value] * len(names)
 
 
 def _label_by_position(blocks: dict[str, Block]) -> dict[str, Block]:
@@ -118,6 +128,8 @@ def _why_apart(stray: Block, other: Block) -> str:
         return "The samples that they both list have no values in one of them."
     if text(stray.samples) & text(other.samples):
         return f"{examples}, which match only as text: give both the same type, as with frame.index.astype(str)."
+    if matches := near_matches(stray.samples, other.samples):
+        return f"Their ids nearly match ({in_words(matches)}). If they are the same, pass join_ids=True (--join-ids)."
     return f"{examples}: make them agree, or leave the block out."
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from heterofuse.analysis.associations import associations
 from heterofuse.blocks.inputs import as_blocks, union_of_samples
+from heterofuse.blocks.near_ids import joined
 from heterofuse.cli.job import apply_model_options, read_job, warn_of_idle_settings
 from heterofuse.cli.labels import checked_labels
 from heterofuse.cli.model_file import Job
@@ -37,7 +38,8 @@ def fit(arguments: argparse.Namespace) -> None:
     job = read_job(arguments)
     apply_model_options(job, arguments)
     job.blocks = as_blocks(job.blocks)
-    job.labels = checked_labels(job.labels, arguments.color, union_of_samples(job.blocks))
+    blocks = joined(job.blocks)[0] if job.remedies.get("join_ids") else job.blocks
+    job.labels = checked_labels(job.labels, arguments.color, union_of_samples(blocks))
     with on_cluster(arguments.scheduler, job.blocks) as job.blocks:
         warn_of_idle_settings(_run(job, arguments), arguments)
 
@@ -53,10 +55,13 @@ def _run(job: Job, arguments: argparse.Namespace) -> Model:
     if arguments.quiet and "progress" in model.get_params():
         model.set_params(progress=False)
     folder = OutputFolder(out)
+    annotated = [name for name, block in job.blocks.items() if getattr(block, "annotations", None) is not None]
     folder.claim(
-        fit_file_names(job.blocks) + [LABELS, ASSOCIATIONS] * (job.labels is not None) + [MOFA_FILE] * arguments.mofa
+        fit_file_names(job.blocks, annotated)
+        + [LABELS, ASSOCIATIONS] * (job.labels is not None)
+        + [MOFA_FILE] * arguments.mofa
     )
-    model.fit(job.blocks, covariates=job.covariates)
+    model.fit(job.blocks, covariates=job.covariates, **job.remedies)
     columns = ["true rank", "found rank", "RV"]
     recovery = structure_recovery(job.truth, model).set_axis(columns, axis=1) if job.truth else None
     _write(folder, model, job, recovery, arguments)

@@ -6,7 +6,7 @@ import argparse
 
 from heterofuse._utils.paths import safe_names
 from heterofuse.cli.job import decline_unused, reading_of
-from heterofuse.cli.model_file import side_table
+from heterofuse.cli.model_file import side_table, words_among
 from heterofuse.cli.options import decline
 from heterofuse.cli.saved_fit import fit_with_prior
 from heterofuse.export.output_folder import OutputFolder
@@ -29,7 +29,13 @@ def impute(arguments: argparse.Namespace) -> None:
             arguments.covariates, reading.for_side_table(arguments.covariates), None, spelled, "The fit"
         )
     given = _named_files(arguments.new or [])
-    new = read_blocks(list(given.items()), **reading.for_files(list(given.values()))) if given else None
+    fitted = model.result_.alignment.blocks
+    words = words_among({name: fitted[name].recipe.missing_codes for name in given if name in fitted})
+    new = (
+        read_blocks(list(given.items()), **reading.for_files(list(given.values())), missing_codes=words)
+        if given
+        else None
+    )
     decline_unused(reading)
     chosen = arguments.only or list(model.loadings_)
     files = {name: f"imputed_{stem}.csv" for name, stem in safe_names(model.loadings_).items() if name in chosen}

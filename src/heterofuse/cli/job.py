@@ -7,7 +7,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from heterofuse.cli.model_file import Job, Reading, make_penalty, read_model_file, side_table
+from heterofuse.blocks.inputs import check_block_names
+from heterofuse.chunks.dataset import is_large
+from heterofuse.cli.model_file import Job, Reading, make_penalty, read_model_file, side_table, words_among
 from heterofuse.cli.options import decline
 from heterofuse.estimators.base import Model
 from heterofuse.readers.dispatch import read_blocks, read_table
@@ -15,9 +17,13 @@ from heterofuse.readers.dispatch import read_blocks, read_table
 SETTINGS = ("sparsity", "n_components", "cv", "split", "n_jobs", "max_iter", "tol", "random_state", "checkpoint")
 
 
-def _named_path(item: str) -> Any:
-    name, equals, path = item.partition("=")
-    return (name, path) if equals and not Path(item).exists() else item
+def named_paths(inputs: list[str]) -> list[tuple[Any, str]]:
+    """Each FILE or NAME=FILE as its name, or None, and its path."""
+    parts = [item.partition("=") for item in inputs]
+    return [
+        (name, path) if equals and not Path(name + equals + path).exists() else (None, name + equals + path)
+        for name, equals, path in parts
+    ]
 
 
 def _by_block(option: str, items: list[str] | None, numbers: bool = False) -> Any:
@@ -28,6 +34,24 @@ def _by_block(option: str, items: list[str] | None, numbers: bool = False) -> An
     if "" in pairs and len(items) > 1:
         raise ValueError(f"Give {option} once for all blocks, or as BLOCK=VALUE for each.")
     return pairs.get("", pairs)
+
+
+def _lists_by_block(option: str, items: list[str] | None) -> Any:
+    """The values for all blocks, or a dict of each block's."""
+    lists: dict[str, list[str]] = {}
+    for name, _, value in (item.rpartition("=") for item in items or []):
+        lists.setdefault(name, []).append(value)
+    if "" in lists and len(lists) > 1:
+        raise ValueError(f"Give {option} either for all blocks, or as BLOCK=VALUE for each.")
+    return lists.get("", lists) or None
+
+
+def _whole(option: str, value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _whole(option, own) for name, own in value.items()}
+    if value is not None and not value.isdecimal():
+        raise ValueError(f"{option} takes a whole number, not {value!r}.")
+    return value and int(value)
 
 
 def _number(text: str) -> float | str:
@@ -43,7 +67,10 @@ def reading_of(arguments: argparse.Namespace) -> Reading:
     options = {key: getattr(arguments, key) for key in ("encoding", "separator", "decimal", "sheet")}
     options |= {"layer": _by_block("--layer", arguments.layer), "features_in_rows": True in turned or turned or None}
     return Reading(
-        {key: value for key, value in options.items() if value is not None}, getattr(arguments, "categorical", [])
+        {key: value for key, value in options.items() if value is not None},
+        getattr(arguments, "categorical", []),
+        drop=_lists_by_block("--drop", getattr(arguments, "drop", None)),
+        missing_codes=_lists_by_block("--missing-codes", getattr(arguments, "missing_codes", None)),
     )
 
 
@@ -64,10 +91,9 @@ def read_job(arguments: argparse.Namespace) -> Job:
             Path(inputs[0]), arguments.data, replace(reading, categorical=[]) if covariates else reading
         )
     else:
-        named = [_named_path(item) for item in inputs]
-        job = Job(
-            read_blocks(named, **reading.for_files([item if isinstance(item, str) else item[1] for item in named]))
-        )
+        named = named_paths(inputs)
+        options = reading.for_files([path for _, path in named])
+        job = Job(read_blocks(named, **options, drop=reading.drop, missing_codes=words_among(reading.missing_codes)))
     if covariates:
         job.covariates = side_table(
             covariates, reading.for_side_table(covariates), None, reading.categorical, "--categorical"
@@ -80,6 +106,15 @@ def read_job(arguments: argparse.Namespace) -> Job:
     if reading.categorical and job.covariates is None:
         decline("--categorical", "it names a covariate, and there are none; pass --covariates")
     _override(job, "families", _by_block("--family", arguments.family))
+    _override(job, "missing_codes", reading.missing_codes, job.remedies)
+    _override(job, "transform", _by_block("--transform", arguments.transform), job.remedies)
+    _override(
+        job, "top_features", _whole("--top-features", _by_block("--top-features", arguments.top_features)), job.remedies
+    )
+    _override(job, "join_ids", arguments.join_ids or None, job.remedies)
+    check_block_names("--drop", reading.drop if isinstance(reading.drop, dict) else [], job.blocks)
+    if arguments.join_ids and len(job.blocks) < 2:
+        decline("--join-ids", "there is one block")
     return job
 
 
@@ -101,18 +136,20 @@ def apply_model_options(job: Job, arguments: argparse.Namespace) -> None:
 def warn_of_idle_settings(model: Model, arguments: argparse.Namespace) -> None:
     """Name the model options that turned out to have no effect."""
     if model.cv_results_ is None:
-        for flag in sorted(arguments.given & {"--cv", "--split", "--n-jobs"}):
+        cells = len(model.scores_) * model.n_features_in_
+        for flag in sorted(arguments.given & {"--cv", "--split", *([] if is_large(cells) else ["--n-jobs"])}):
             decline(flag, "λ was not chosen on held-out cells")
     if arguments.scale and not model.dispersion_:
         decline("--scale", "no block is Gaussian")
 
 
-def _override(job: Job, name: str, value: Any) -> None:
+def _override(job: Job, name: str, value: Any, settings: dict[str, Any] | None = None) -> None:
     """Set a value. Blocks that it does not name keep what they had."""
-    earlier = job.settings.get(name)
+    settings = job.settings if settings is None else settings
+    earlier = settings.get(name)
     if name == "dispersion" and isinstance(value, dict) and isinstance(earlier, int | float):
         raise ValueError("The model file has one dispersion for all Gaussian blocks. Move it to each block's table.")
     if isinstance(value, dict) and earlier is not None:
         value = (earlier if isinstance(earlier, dict) else dict.fromkeys(job.blocks, earlier)) | value
     if value is not None:
-        job.settings[name] = value
+        settings[name] = value

@@ -51,6 +51,10 @@ def build_parser() -> argparse.ArgumentParser:
     add_data_options(fit)
     add_model_options(fit)
 
+    check = add("check", "check", "show what is read, matched, set aside and suspected, without fitting")
+    check.add_argument("--write", type=Path, metavar="FILE", help="also write a model file for these tables, to edit")
+    add_data_options(check)
+
     compare = add("compare", "compare", "compare methods on the same held-out cells")
     add_data_options(compare)
     methods = "pesca, gsca, logistic-pca, pca, mofa or mofa-gaussian; mofa:30 sets a rank"

@@ -15,18 +15,24 @@ import pandas as pd
 
 from heterofuse._utils.paths import PathLike
 from heterofuse.blocks.inputs import check_block_names
-from heterofuse.errors import DataError
+from heterofuse.blocks.intake import as_code
+from heterofuse.blocks.remedies import as_list
+from heterofuse.errors import DataError, DataWarning, warn
 from heterofuse.estimators.base import Model
 from heterofuse.families import Binomial
 from heterofuse.penalties import PENALTIES
 from heterofuse.readers.delimited import read_text
-from heterofuse.readers.dispatch import options_for, read_blocks, read_table
+from heterofuse.readers.dispatch import Source, finish, read_named, read_table
+from heterofuse.readers.file_formats import options_for
+from heterofuse.readers.raw_table import Dialect
 from heterofuse.simulation import SIMULATORS
 from heterofuse.simulation.multiblock import Simulation
 
 EXAMPLES = Path(__file__).parents[1] / "models"
 DATA_VARIABLE = "HETEROFUSE_DATA"
 READING = ("features_in_rows", "layer", "encoding", "separator", "decimal", "sheet")
+DIALECT = ("encoding", "separator", "decimal", "sheet")
+REMEDIES = ("missing_codes", "transform", "top_features")
 PER_BLOCK = {"family": "families", "lam": "lam", "dispersion": "dispersion", "size_factors": "size_factors"}
 
 
@@ -41,6 +47,7 @@ class Job:
     labels: pd.DataFrame | None = None
     truth: Simulation | None = None
     reads_data_folder: bool = False
+    remedies: dict[str, Any] = field(default_factory=dict)
 
     def model(self) -> Model:
         """The estimator, unfitted."""
@@ -61,6 +68,8 @@ class Reading:
     options: dict[str, Any] = field(default_factory=dict)
     categorical: list[str] = field(default_factory=list)
     used: set[str] = field(default_factory=set)
+    drop: Any = None
+    missing_codes: Any = None
 
     def for_files(self, paths: Sequence[PathLike], among: Collection[str] = READING) -> dict[str, Any]:
         """The options that apply to any of these files."""
@@ -127,13 +136,20 @@ def read_model_file(path: Path, data: Path | None = None, reading: Reading | Non
         settings["penalty"] = make_penalty(settings["penalty"])
     if settings.get("scale") in ("none", False):
         settings["scale"] = None
-    folder = data or _data_folder(path, content.get("data", {}))
+    own_folder = _data_folder(path, content.get("data", {}))
+    folder = data or own_folder
     if "simulation" in content:
         job.truth = _simulate(path, content["simulation"])
         job.blocks = job.truth.blocks
     check_keys(f"[blocks] of {path}", content.get("blocks", {}), content.get("blocks", ()))
-    for name, table in content.get("blocks", {}).items():
-        _add_block(job, name, table, folder, reading, f"[blocks.{name}] of {path}")
+    sources = {
+        name: _add_block(job, name, table, folder, reading, f"[blocks.{name}] of {path}")
+        for name, table in content.get("blocks", {}).items()
+    }
+    job.blocks |= finish(sources)
+    if not isinstance(join_ids := content.get("data", {}).get("join_ids", False), bool):
+        raise DataError(f"In [data] of {path}, join_ids must be true or false.")
+    job.remedies["join_ids"] = join_ids
     for option, value in reading.options.items():
         check_block_names(f"--{option.replace('_', '-')}", value if isinstance(value, dict | list) else [], job.blocks)
     job.reads_data_folder = bool(content.keys() & {"blocks", "covariates", "labels"})
@@ -147,7 +163,7 @@ def read_model_file(path: Path, data: Path | None = None, reading: Reading | Non
 
 
 def _data_folder(path: Path, table: Any) -> Path:
-    check_keys(f"[data] of {path}", table, ("folder", "study"))
+    check_keys(f"[data] of {path}", table, ("folder", "study", "join_ids"))
     if "study" in table:
         return Path(os.environ.get(DATA_VARIABLE, "data")) / str(table["study"])
     return path.parent / Path(str(table.get("folder", ""))).expanduser()
@@ -173,29 +189,45 @@ def _file(table: Mapping[str, Any], folder: Path, where: str) -> Path:
     return file
 
 
-def _add_block(job: Job, name: str, table: Any, folder: Path, reading: Reading, where: str) -> None:
-    check_keys(where, table, ("file", "drop", "trials", *READING, *PER_BLOCK))
+def _add_block(job: Job, name: str, table: Any, folder: Path, reading: Reading, where: str) -> Source:
+    """Put a block's settings into the job, and read its file."""
+    check_keys(where, table, ("file", "drop", "trials", *READING, *PER_BLOCK, *REMEDIES))
     file = _file(table, folder, where)
+    for key in table.keys() & set(READING) - options_for(file) - {"features_in_rows"}:
+        warn(f"{key}={table[key]!r} is not used: it does not apply to {file}.", DataWarning)
     options = {key: table[key] for key in READING if key in table} | reading.for_block(name, file)
-    block = read_blocks({name: file}, **options)[name]
-    if "drop" in table:
-        if not isinstance(block, pd.DataFrame):
-            raise DataError(f"In {where}, drop applies to dense tables only.")
-        block = block.drop(columns=columns_of(block, table["drop"], where))
-    job.blocks[name] = block
     own = dict(table) | ({"family": Binomial(table["trials"])} if "trials" in table else {})
     for key, setting in PER_BLOCK.items():
         if key in own:
             if not isinstance(job.settings.setdefault(setting, {}), dict):
                 raise DataError(f"{where} sets {key}, and so does [model]. Keep one.")
             job.settings[setting][name] = own[key]
+    for key in table.keys() & set(REMEDIES):
+        job.remedies.setdefault(key, {})[name] = table[key]
+    drop, codes = (
+        as_list(given.get(name) if isinstance(given, dict) else given)
+        for given in (reading.drop, reading.missing_codes)
+    )
+    return Source(
+        read_named(file, name, Dialect(**{key: options[key] for key in DIALECT if key in options}))[name],
+        options.get("features_in_rows"),
+        options.get("layer"),
+        _names(table.get("drop", [])) + drop,
+        words_among(as_list(table.get("missing_codes")) + codes),
+    )
+
+
+def words_among(codes: Any) -> Any:
+    """The codes that are text, which the readers must know. Numbers wait for the fit, which records them."""
+    if isinstance(codes, dict):
+        return {name: words_among(own) for name, own in codes.items()}
+    return [code for code in map(as_code, as_list(codes)) if isinstance(code, str)]
 
 
 def _side_table(table: Any, folder: Path, reading: Reading, categorical: list[str], where: str) -> pd.DataFrame:
-    dialect = ("encoding", "separator", "decimal", "sheet")
-    check_keys(where, table, ("file", "columns", "categorical", *dialect))
+    check_keys(where, table, ("file", "columns", "categorical", *DIALECT))
     file = _file(table, folder, where)
-    options = {key: table[key] for key in dialect if key in table} | reading.for_side_table(file)
+    options = {key: table[key] for key in DIALECT if key in table} | reading.for_side_table(file)
     return side_table(file, options, table.get("columns"), _names(table.get("categorical", [])) + categorical, where)
 
 

@@ -14,6 +14,12 @@ def add_data_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--data", type=Path, metavar="DIR", help="the folder of a model file's data")
     parser.add_argument("--family", action="append", metavar="[BLOCK=]FAMILY", help="instead of the detected one")
     add_reading_options(parser)
+    group = parser.add_argument_group("mending the data")
+    group.add_argument("--drop", action="append", metavar="[BLOCK=]NAME", help="a column or a row to leave out")
+    group.add_argument("--missing-codes", action="append", metavar="[BLOCK=]CODE", help="a value that means missing")
+    group.add_argument("--transform", action="append", metavar="[BLOCK=]NAME", help="log, logit, clr or round")
+    group.add_argument("--top-features", action="append", metavar="[BLOCK=]N", help="keep the most variable features")
+    group.add_argument("--join-ids", action="store_true", help="take sample ids that nearly match to be the same")
 
 
 def add_reading_options(parser: argparse.ArgumentParser) -> None:
@@ -63,7 +69,7 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--cv", type=int, metavar="K", help="the number of folds")
     group.add_argument("--split", choices=["random", "diagonal"], help="how cells are dealt into folds")
-    group.add_argument("--n-jobs", type=int, metavar="N", help="folds to fit at once")
+    group.add_argument("--n-jobs", type=int, metavar="N", help="threads, or on small data folds to fit at once")
     group.add_argument("--max-iter", type=int, metavar="N", help="the most iterations")
     group.add_argument("--tol", type=float, help="the relative gain at which to stop")
     group.add_argument("--seed", type=int, dest="random_state", metavar="N", help="the random seed")

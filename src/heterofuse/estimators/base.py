@@ -17,7 +17,8 @@ from sklearn.exceptions import NotFittedError
 from heterofuse._utils.aliases import Array
 from heterofuse._utils.paths import PathLike
 from heterofuse.blocks.block import Block
-from heterofuse.blocks.inputs import Layer, as_blocks
+from heterofuse.blocks.inputs import Layer
+from heterofuse.blocks.intake import Remedies, take_in
 from heterofuse.chunks.dataset import is_large
 from heterofuse.chunks.threads import using_threads
 from heterofuse.errors import FitWarning, warn
@@ -72,12 +73,15 @@ class Model(TransformerMixin, BaseEstimator, ABC):
     families_, dispersion_, noise_variance_, size_factors_ : dict
         For each block: its family; for a Gaussian one, its mean noise variance and that of each
         feature; for counts, the size factor of each sample.
+    feature_metadata_ : dict
+        For each block whose file annotated its features: features × annotations, as text.
     set_aside_ : dict
         The ``"samples"`` and each block's ``"features"`` that were left out of the fit.
     objective_, objective_history_, converged_, n_iter_, n_components_, cv_results_
     """
 
     whiten = False
+    _only_family = "bernoulli"  # of an estimator that has no ``families``
     registry: ClassVar[dict[str, type[Model]]] = {}
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -88,7 +92,20 @@ class Model(TransformerMixin, BaseEstimator, ABC):
     def _fit(self, blocks: dict[str, Block], init: Any, covariates: Any) -> FitResult:
         """Check the settings, and fit."""
 
-    def fit(self, blocks: Any, y: Any = None, *, init: Any = None, covariates: Any = None, layer: Layer = None) -> Self:
+    def fit(
+        self,
+        blocks: Any,
+        y: Any = None,
+        *,
+        init: Any = None,
+        covariates: Any = None,
+        layer: Layer = None,
+        drop: Any = None,
+        missing_codes: Any = None,
+        transform: Any = None,
+        top_features: Any = None,
+        join_ids: bool = False,
+    ) -> Self:
         """Fit the model.
 
         Parameters
@@ -104,14 +121,27 @@ class Model(TransformerMixin, BaseEstimator, ABC):
             Numeric and categorical covariates, indexed by sample, which get unpenalised effects.
         layer : str or mapping, optional
             The layer of each AnnData to use in place of ``X``.
+        drop : names or mapping, optional
+            Features or samples to leave out. This and the next three are for all blocks, or map some blocks to
+            their own. They are saved with the fit, and applied to new samples.
+        missing_codes : numbers, words or mapping, optional
+            Values that mean missing, such as -999.
+        transform : {"log", "logit", "clr", "round"} or mapping, optional
+            The base-2 logarithm, the log-odds, the centred log-ratio, or the nearest whole number. Results are on
+            that scale.
+        top_features : int or mapping, optional
+            Keep only so many of the most variable features.
+        join_ids : bool, default False
+            Take sample ids that differ only in case, separators, a prefix or a suffix to be the same.
         """
-        given = as_blocks(blocks, layer)
+        remedies = Remedies(drop, missing_codes, transform, top_features, join_ids)
+        given, notes = take_in(blocks, layer, remedies, getattr(self, "families", self._only_family))
         cells = max(len(own.samples) for own in given.values()) * sum(len(own.features) for own in given.values())
         with using_threads(getattr(self, "n_jobs", None)) if is_large(cells) else nullcontext():
             result = self._fit(given, init, covariates)
         for name in [name for name in vars(self) if isinstance(getattr(type(self), name, None), cached_property)]:
             delattr(self, name)
-        self.result_ = result
+        self.result_ = replace(result, data_notes=notes + result.data_notes)
         for name, block in result.blocks.items():
             logger.info("Block %r is %s (%s).", name, block.family, "detected" if block.detected else "given")
         for note in result.notes:
@@ -141,6 +171,7 @@ class Model(TransformerMixin, BaseEstimator, ABC):
     dispersion_ = fitted(attributes.dispersion)
     noise_variance_ = fitted(attributes.noise_variance)
     size_factors_ = fitted(attributes.size_factors)
+    feature_metadata_ = fitted(attributes.feature_metadata)
     set_aside_ = fitted(attributes.set_aside)
     objective_ = fitted(lambda fit: float(fit.history[-1]))
     objective_history_ = fitted(lambda fit: fit.history.copy())

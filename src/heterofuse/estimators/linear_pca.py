@@ -26,6 +26,8 @@ class LinearPCA(Model):
         Whether :meth:`transform` gives scores of variance 1, as a pipeline needs, in place of length 1.
     """
 
+    _only_family = "gaussian"
+
     def __init__(
         self,
         n_components: int = 2,

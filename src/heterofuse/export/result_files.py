@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from pathlib import Path
 
 import pandas as pd
@@ -38,9 +38,12 @@ def write_csv(frame: pd.DataFrame, path: Path, *, index: bool = True) -> None:
     safe.to_csv(path, index=index, encoding="utf-8", lineterminator="\r\n")
 
 
-def fit_file_names(blocks: Iterable[str]) -> list[str]:
+def fit_file_names(blocks: Iterable[str], annotated: Collection[str] = ()) -> list[str]:
     """The files that a fit of these blocks can have, less those that an option asks for."""
-    loadings = [f"loadings_{stem}.csv" for stem in safe_names(blocks).values()]
+    stems = safe_names(blocks)
+    loadings = [f"loadings_{stem}.csv" for stem in stems.values()] + [
+        f"features_{stems[name]}.csv" for name in annotated
+    ]
     return [FIT, REPORT, "scores.csv", "variance_explained.csv", "score_support.csv", *SHARING_FILES, *loadings]
 
 
@@ -56,4 +59,6 @@ def fit_tables(model: Model) -> dict[str, pd.DataFrame]:
         tables["covariate_variance_explained.csv"] = model.covariate_variance_explained_
     for name, stem in safe_names(model.loadings_).items():
         tables[f"loadings_{stem}.csv"] = model.loadings_[name].rename_axis("feature")
+        if name in model.feature_metadata_:
+            tables[f"features_{stem}.csv"] = model.feature_metadata_[name].rename_axis("feature")
     return tables

@@ -11,7 +11,7 @@ import pandas as pd
 
 from heterofuse._utils.aliases import Array
 from heterofuse.blocks.block import Block
-from heterofuse.blocks.inputs import check_block_names
+from heterofuse.blocks.inputs import check_block_names, per_block
 from heterofuse.chunks.feature_stats import FeatureStats
 from heterofuse.errors import DataError, DataWarning, warn
 from heterofuse.families import Family, Poisson
@@ -49,14 +49,6 @@ class Prepared:
     def sized(self) -> tuple[int, ...]:
         """The blocks whose size factors come from their counts."""
         return tuple(block for block, source in enumerate(self.sizes) if source == "counts")
-
-
-def per_block(argument: str, value: Any, names: list[str], default: Any = None) -> list[Any]:
-    """A setting that is one value or a mapping from blocks to values, as a list in the order of ``names``."""
-    if isinstance(value, Mapping):
-        check_block_names(argument, value, names)
-        return [value.get(name, default) for name in names]
-    return [value] * len(names)
 
 
 def prepare(

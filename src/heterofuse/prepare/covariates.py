@@ -12,6 +12,7 @@ import pandas as pd
 
 from heterofuse._utils.aliases import Array
 from heterofuse._utils.ids import label, natural_order
+from heterofuse.blocks.missing_words import with_gaps
 from heterofuse.errors import DataError
 
 Terms = dict[str, list[str] | None]
@@ -111,7 +112,7 @@ def _rows_for(covariates: Any, samples: pd.Index, wanted: Array) -> pd.DataFrame
         raise DataError(
             f"The covariates have no row for sample {label(absent[0])} ({len(absent)} in all). Index them by sample id."
         )
-    return covariates.loc[samples[wanted]].rename(columns=str)
+    return with_gaps(covariates).loc[samples[wanted]].rename(columns=str)
 
 
 def _levels(term: Hashable, column: pd.Series) -> list[str] | None:

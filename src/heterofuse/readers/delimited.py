@@ -8,9 +8,10 @@ import gzip
 import re
 import zlib
 from collections import Counter
-from collections.abc import Iterator
-from itertools import islice
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
 from pathlib import Path
+from typing import IO, cast
 
 from heterofuse._utils.limits import check_file_size
 from heterofuse.errors import DataError
@@ -30,20 +31,32 @@ MARKS = {
 UNLIKELY = set("¤¦¨¬¯´¸¹³¼½¾¿¡¢£¥§©ª¶ÐÞðþÝýˆ˜ƒ†‡‹›‚„")
 
 
-def read_text(path: Path, encoding: str | None = None) -> str:
-    """The text of a file, gzipped or not."""
-    check_file_size(str(path), path.stat().st_size)
+def open_unpacked(path: Path) -> IO[bytes]:
+    """A file's content, gzipped or not."""
     with path.open("rb") as file:
         gzipped = file.read(2) == b"\x1f\x8b"
-    content = bytearray()
+    return cast(IO[bytes], gzip.open(path)) if gzipped else path.open("rb")
+
+
+def read_bytes(path: Path, most: int | None = None) -> bytes:
+    """The unpacked content of a file, or its beginning."""
+    pieces: list[bytes] = []
     try:
-        with gzip.open(path) if gzipped else path.open("rb") as stream:
-            while piece := stream.read(2**24):
-                content += piece
-                check_file_size(str(path), len(content))
+        with open_unpacked(path) as stream:
+            if most:
+                return stream.read(most)
+            check_file_size(str(path), path.stat().st_size)
+            while piece := stream.read(2**26):
+                pieces.append(piece)
+                check_file_size(str(path), sum(map(len, pieces)))
     except (EOFError, gzip.BadGzipFile, zlib.error) as error:
         raise DataError(f"{path} is a damaged gzip file ({error}). Download or compress it again.") from error
-    text = _decode(path, bytes(content), encoding).lstrip("\ufeff").rstrip("\x1a")
+    return b"".join(pieces)
+
+
+def read_text(path: Path, encoding: str | None = None) -> str:
+    """The text of a file, gzipped or not."""
+    text = _decode(path, read_bytes(path), encoding).lstrip("\ufeff").rstrip("\x1a")
     if "\0" in text:
         raise DataError(f"{path} is not a text table. Save it as CSV, or give it the extension of its real format.")
     return text
@@ -78,37 +91,53 @@ def _as_western(content: bytes) -> str | None:
     return text if plausible and content.decode("utf-8", "ignore").isascii() else None
 
 
-def split_rows(path: Path, text: str, separator: str | None = None) -> tuple[Iterator[Row], str]:
-    """The rows of a text, and its separator."""
-    skipped = 0
-    if announced := re.match(r'"?sep=(.)"?[;,\t]*\r?\n', text):  # Excel's way to name the separator
-        separator, text, skipped = separator or announced[1], text[announced.end() :], 1
+def split_rows(
+    path: Path, lines: list[str], separator: str | None = None, skipped: int = 0
+) -> tuple[Iterator[Row], str]:
+    """The rows of these lines, which come after ``skipped`` others, and their separator."""
+    if lines and (announced := re.fullmatch(r'"?sep=(.)"?[;,\t]*', lines[0])):  # Excel's way to name the separator
+        separator, lines, skipped = separator or announced[1], lines[1:], skipped + 1
     if separator is not None and len(separator := separator.replace("\\t", "\t")) != 1:
         raise DataError(f"The separator must be one character, not {separator!r}.")
-    separator = separator or _find_separator(path, text)
-    return _rows(path, text, separator, skipped), separator
+    separator = separator or _find_separator(path, lines)
+    return _rows(path, lines, separator, skipped), separator
 
 
-def _rows(path: Path, text: str, separator: str, skipped: int = 0) -> Iterator[Row]:
-    lines = (line.strip(" \r\n") + "\n" if separator == " " else line for line in _lines(text))
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=separator != "\t")
-    try:
-        for cells in reader:
-            yield reader.line_num + skipped, cells
-    except csv.Error as error:
-        raise DataError(f"{path}, line {reader.line_num}: {error}. Is a quotation mark left open?") from error
+def _rows(path: Path, lines: Iterable[str], separator: str, skipped: int = 0) -> Iterator[Row]:
+    """A line with no quotation marks, or with them only around its id, is split at once."""
+    numbered = enumerate(lines, skipped + 1)
+    for number, line in numbered:
+        line = line.strip(" ") if separator == " " else line
+        name, quote, rest = line[1:].partition('"') if line[:1] == '"' else ("", "", line)
+        if '"' not in rest and (line[:1] != '"' or (quote and rest[:1] == separator)):
+            cells = (
+                rest.split(separator)
+                if separator == "\t" or " " not in rest or (separator == " " and "  " not in rest)
+                else [cell.lstrip(" ") for cell in re.split(" +" if separator == " " else re.escape(separator), rest)]
+            )
+            cells[0] = name or cells[0]
+            yield number, cells
+            continue
+        following = (text + "\n" for _, text in chain([(number, line)], numbered))
+        try:
+            yield number, next(csv.reader(following, delimiter=separator, skipinitialspace=separator != "\t"))
+        except csv.Error as error:
+            raise DataError(f"{path}, line {number}: {error}. Is a quotation mark left open?") from error
 
 
-def _lines(text: str) -> Iterator[str]:
-    return (match[0] for match in re.finditer(r"[^\r\n]*(?:\r*\n|\r)|[^\r\n]+", text))
+def split_lines(text: str) -> list[str]:
+    """At any kind of line end, and nowhere else."""
+    return (re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text).split("\n")
 
 
-def _find_separator(path: Path, text: str) -> str:
+def _find_separator(path: Path, lines: list[str]) -> str:
     """The separator that splits the most lines into one number of cells; tabs and semicolons win ties over commas."""
+    head = list(islice((line for line in lines if line[:1] != "#"), 200))
+    head = head if len(head) > 2 else lines[:200]
 
     def agreement(separator: str) -> int:
         try:
-            widths = Counter(len(cells) for _, cells in islice(_rows(path, text, separator), 60) if len(cells) > 1)
+            widths = Counter(len(cells) for _, cells in islice(_rows(path, head, separator), 60) if len(cells) > 1)
         except DataError:
             return 0
         # R writes a header that is one cell short.

@@ -4,12 +4,17 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import chain, islice
 
+import numpy as np
+import pandas as pd
+
+from heterofuse.blocks.missing_words import MISSING
+from heterofuse.blocks.roles import ID, matching
 from heterofuse.errors import DataError
 from heterofuse.readers.delimited import Row
-from heterofuse.readers.numbers import MISSING, is_number, unguard
+from heterofuse.readers.numbers import is_number, unguard
 
 LOOKAHEAD = 60
 
@@ -20,41 +25,100 @@ class Grid:
 
     header: list[str]
     body: Iterator[Row]
+    notes: list[str] = field(default_factory=list)
+    first_line: int | None = None  # of the body, unless it has a margin
+
+
+class NoTableError(DataError):
+    """There is no table here at all, as on a sheet of notes."""
 
 
 def find_grid(source: str, rows: Iterable[Row]) -> Grid:
-    """Skip empty rows, empty margins and a title, and complete a header that R wrote one cell short."""
-    filled = (row for row in rows if any(cell.strip() for cell in row[1]))
+    """Skip empty rows, empty margins, a title and comments, and complete a header that R wrote one cell short."""
+    filled, notes = _after_comments(
+        source, (row for row in rows if row[1] and (row[1][0].strip() or any(map(str.strip, row[1]))))
+    )
     head = list(islice(filled, LOOKAHEAD))
     if len(head) < 2:
-        raise DataError(f"{source} has no rows of data. It needs a header of feature names, and a row for each sample.")
+        raise NoTableError(
+            f"{source} has no rows of data. It needs a header of feature names, and a row for each sample."
+        )
     width = Counter(len(cells) for _, cells in reversed(head[1:])).most_common(1)[0][0]
     if width < 2:
-        raise DataError(f"{source} has one column. It needs ids and values, separated by commas, semicolons or tabs.")
+        raise NoTableError(
+            f"{source} has one column. It needs ids and values, separated by commas, semicolons or tabs."
+        )
     start = _header_row(head, width)
     if start is None:
-        raise DataError(
+        raise NoTableError(
             f"{source}: no line names the {width} columns; line {head[0][0]} has {len(head[0][1])} cells. "
             "Add a header of feature names, or name the separator (--separator)."
         )
     line, header = head[start][0], [cell.strip() for cell in head[start][1]]
     body = head[start + 1 :]
+    if len(header) == width and _is_data(header, [cells for _, cells in body]):
+        notes.append(f"{source} has no header: line {line} holds values, not names. Its columns are numbered.")
+        header, body = ["", *(f"column_{number}" for number in range(2, width + 1))], head[start:]
     if len(header) == width - 1:
         # Either R left out the name of the ids, or every row ends in a separator.
         trailing = not header[0] or not any(cells[-1].strip() for _, cells in body)
         header = [*header, ""] if trailing else ["", *header]
     first = 0
+    if not any(header):
+        raise NoTableError(f"{source}, line {line} names no column. Add a header of feature names.")
     while not header[first] and not any(cells[first].strip() for _, cells in body if len(cells) > first):
         first += 1
     last = max(position for position, name in enumerate(header) if name) + 1
+    if first >= last - 1:
+        raise NoTableError(f"{source} has one column. It needs ids and values.")
     header = [unguard(name) for name in header[first:last]]
     _check_header(source, line, header)
-    return Grid(header, _body(source, chain(body, filled), first, last))
+    return Grid(header, _body(source, chain(body, filled), first, last), notes, None if first else body[0][0])
+
+
+def _after_comments(source: str, rows: Iterator[Row]) -> tuple[Iterator[Row], list[str]]:
+    """The rows from the header on, if there are several comments above it. The last of them may be the header."""
+    comments = []
+    for row in rows:
+        if not row[1][0].lstrip().startswith("#"):
+            break
+        comments.append(row)
+    else:
+        return iter(comments), []
+    full = [own for own in comments if len(own[1]) == len(row[1]) and all(map(str.strip, own[1][1:]))]
+    if len(full) > 1 and full[-1][1][0].startswith("#q2:"):  # QIIME 2 puts the columns' types under their names
+        return chain([full[0], row], rows), []
+    if len(full) > 1 and not any(is_number(cell.strip()) for cell in row[1][1:]):
+        return chain([row], rows), [
+            f"{source}: the {len(comments)} rows above the header begin with '#', and were skipped."
+        ]
+    return chain(comments[-1:], [row], rows), []
+
+
+def _is_data(first: list[str], body: list[list[str]]) -> bool:
+    """Whether the first row is like those below it. Names that are numbers, such as wavelengths, are not."""
+
+    def number(cell: str) -> float:
+        return float(cell.replace(",", ".")) if is_number(cell := cell.strip()) else np.nan
+
+    if (
+        not first[0]
+        or matching(ID, first[:1])[0]
+        or not all(is_number(cell) or cell.lower() in MISSING for cell in first[1:])
+    ):
+        return False
+    own = np.array([number(cell) for cell in first[1:200]])
+    if len(set(first[1:])) < len(first) - 1 and not np.isnan(own).all():
+        return True
+    below = pd.DataFrame([[number(cell) for cell in cells[1:200]] for cells in body if len(cells) == len(first)])
+    low, high, steps = below.min().to_numpy(), below.max().to_numpy(), np.diff(own)
+    ordered = len(own) > 3 and ((steps > 0).all() or (steps < 0).all())
+    return not ordered and len(below) > 2 and np.mean(np.abs(own - (low + high) / 2) <= high - low) > 0.75
 
 
 def _header_row(head: list[Row], width: int) -> int | None:
     """The first row that is as wide as the data and is no title."""
-    fullest = max(sum(bool(cell.strip()) for cell in cells) for _, cells in head[1:])
+    fullest = max(sum(map(bool, map(str.strip, cells))) for _, cells in head[1:])
     for position, (_, cells) in enumerate(head[:-1]):
         named = sum(bool(cell.strip()) for cell in cells)
         below = sum(bool(cell.strip()) for cell in head[position + 1][1])
@@ -71,18 +135,15 @@ def _check_header(source: str, line: int, header: list[str]) -> None:
     names = header[1:]
     if "" in names:
         raise DataError(f"{source}, line {line}: column {names.index('') + 2} has no name. Name it or remove it.")
-    values = [name for name in names if is_number(name) or name.lower() in MISSING]
-    if len(values) == len(names) > 1 and len(set(names)) < len(names):
-        raise DataError(f"{source}, line {line} holds values, not names. Add a header of feature names above it.")
 
 
 def _body(source: str, rows: Iterable[Row], first: int, last: int) -> Iterator[Row]:
     for line, cells in rows:
-        if len(cells) < last or any(cell.strip() for cell in cells[last:]):
+        if len(cells) != last and (len(cells) < last or any(cell.strip() for cell in cells[last:])):
             raise DataError(
                 f"{source}, line {line} has {len(cells)} cells, where the header names {last}. "
                 "Give every row a cell for each column, and quote text that holds the separator."
             )
         if first and any(cell.strip() for cell in cells[:first]):
             raise DataError(f"{source}, line {line} has a cell to the left of the table. Remove it.")
-        yield line, cells[first:last]
+        yield line, cells if len(cells) == last - first else cells[first:last]

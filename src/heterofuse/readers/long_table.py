@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from heterofuse._utils.limits import check_dense_size
 from heterofuse.errors import DataError
-from heterofuse.readers.header import Grid
-from heterofuse.readers.numbers import NumberReader, unguard
+from heterofuse.readers.numbers import Kind, unguard
+from heterofuse.readers.raw_table import RawTable
 
 LONG_COLUMNS = ("sample", "feature", "view", "value")
 
@@ -21,18 +22,19 @@ def long_positions(header: Sequence[Any]) -> list[int] | None:
     return [names.index(name) for name in LONG_COLUMNS] if set(LONG_COLUMNS) <= set(names) else None
 
 
-def long_frames(grid: Grid, numbers: NumberReader, positions: list[int]) -> dict[str, pd.DataFrame]:
+def long_frames(table: RawTable, positions: list[int]) -> dict[str, pd.DataFrame]:
     """The views of a long table in a text file or a worksheet."""
-    records = []
-    for line, cells in grid.body:
-        *names, value = (cells[position].strip() for position in positions)
-        parsed, text = numbers.read(line, [value])
-        if text or "" in names:
-            fault = f"the value {value!r} is not a number" if text else f"the {LONG_COLUMNS[names.index('')]} is empty"
-            raise DataError(f"{numbers.source}, line {line}: {fault}. Correct the line or remove it.")
-        records.append((*map(unguard, names), parsed[0]))
-    numbers.finish()
-    return from_long(pd.DataFrame(records, columns=LONG_COLUMNS), numbers.source)
+    keys = [[unguard(text) for text in table.text(position)] for position in positions[:3]]
+    faults = {f"the {name} is empty": np.array(own) == "" for name, own in zip(LONG_COLUMNS, keys, strict=False)}
+    faults["the value {!r} is not a number"] = table.cells.kinds[:, positions[3]] == Kind.TEXT
+    for fault, rows in faults.items():
+        if rows.any():
+            said = fault.format(*table.cells.text([rows.argmax()], positions[3]))
+            raise DataError(
+                f"{table.source}, line {table.cells.lines[rows.argmax()]}: {said}. Correct the line or remove it."
+            )
+    values = table.cells.numbers(table.source, table.rows, np.array(positions[3:]), table.decimal, table.separator)
+    return from_long(pd.DataFrame(dict(zip(LONG_COLUMNS, [*keys, values[:, 0]], strict=True))), table.source)
 
 
 def from_long(table: pd.DataFrame, source: str = "The long table") -> dict[str, pd.DataFrame]:

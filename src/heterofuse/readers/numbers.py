@@ -3,20 +3,52 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+from itertools import chain
 
 import numpy as np
+import pyarrow as pa
+from pyarrow import compute
 
 from heterofuse._utils.aliases import Array
+from heterofuse._utils.limits import check_dense_size
 from heterofuse.blocks.column_types import TRUTH
+from heterofuse.blocks.missing_words import MISSING, is_no_label, is_no_number
 from heterofuse.errors import DataError
+from heterofuse.readers.delimited import Row
 
-MISSING = {"", "na", "nan", "n/a", "#n/a", "#na", "<na>", "null", "none", "-nan"}
-GAPS = {spelling: "nan" for word in MISSING for spelling in (word, word.upper(), word.title())}
+BATCH_CELLS = 2**18
+GAPS = pa.array(["", "NA"])  # the commonest; "nan" is a number to Arrow
 NUMBER = re.compile(r"[+-]?(?:(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][+-]?[0-9]+)?|inf|infinity)", re.IGNORECASE)
-# With three digits after it, a mark may separate thousands instead.
-GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 FORMULA = re.compile(r"'*(?:\s*[=+\-@]|[\t\r])")
+SPACED = re.compile(r"[+-]?[0-9]{1,3}([ '’\u00a0\u202f][0-9]{3})+([.,][0-9]+)?")
+
+
+class Kind(IntEnum):
+    """What a cell holds. A ``WORD`` means missing among numbers, and is text among text."""
+
+    GAP = 0
+    WORD = 1
+    TEXT = 2
+    NUMBER = 3
+    DOT = 4  # its decimal mark, or the one that its thousands separators imply
+    COMMA = 5
+    DOT_OR_THOUSANDS = 6
+    COMMA_OR_THOUSANDS = 7
+
+
+# In order: a kind, its pattern, and the mark that separates thousands in it.
+PATTERNS = [
+    (Kind.NUMBER, r"[+-]?[0-9]+([eE][+-]?[0-9]+)?", ""),
+    (Kind.DOT_OR_THOUSANDS, r"[+-]?[1-9][0-9]{0,2}\.[0-9]{3}", ""),
+    (Kind.DOT, r"[+-]?([0-9]+\.[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?", ""),
+    (Kind.COMMA_OR_THOUSANDS, r"[+-]?[1-9][0-9]{0,2},[0-9]{3}", ""),
+    (Kind.COMMA, r"[+-]?([0-9]+,[0-9]*|,[0-9]+)([eE][+-]?[0-9]+)?", ""),
+    (Kind.DOT, r"[+-]?[0-9]{1,3}(,[0-9]{3})+(\.[0-9]*)?", ","),
+    (Kind.COMMA, r"[+-]?[0-9]{1,3}(\.[0-9]{3})+(,[0-9]*)?", "."),
+]
 
 
 def is_number(text: str) -> bool:
@@ -34,65 +66,155 @@ def unguard(text: str) -> str:
     return text[1:] if text.startswith("'") and FORMULA.match(text[1:]) else text
 
 
-@dataclass
-class NumberReader:
-    """Reads rows of cells, and finds out which decimal mark the file uses unless ``decimal`` says.
+@dataclass(frozen=True)
+class Cells:
+    """The body of a table: each row's line number, and each cell's text, kind and value.
 
-    ``marks`` holds, for each mark met, the place and text of an example, and whether that example is
-    surely a decimal.
+    The value of no number is NaN.
     """
 
-    source: str
-    separator: str
-    decimal: str | None = None
-    marks: dict[str, tuple[int, str, bool]] = field(default_factory=dict)
+    lines: Array
+    texts: pa.ChunkedArray
+    kinds: Array
+    values: Array
 
-    def read(self, line: int, cells: list[str]) -> tuple[Array, dict[int, str]]:
-        """The numbers, with NaN for gaps and for text, and the text by position."""
-        joined = "".join(cells)
-        settled = self.decimal == "." or self.marks.get(".", (0, "", False))[2] or "." not in joined
-        if settled and joined.isascii() and "_" not in joined and not (self.decimal == "," and "." in joined):
-            try:
-                return np.array([GAPS.get(cell, cell) for cell in cells], float), {}
-            except ValueError:
-                pass
-        values, texts = np.full(len(cells), np.nan), {}
-        for position, cell in enumerate(cells):
-            text = cell.strip()
-            word = text.lower().replace("\u2212", "-")
-            if word in TRUTH:
-                values[position] = TRUTH[word]
-            elif is_number(word):
-                values[position] = self._number(line, word)
-            elif word not in MISSING:
-                texts[position] = text
-        return values, texts
+    @classmethod
+    def read(cls, source: str, rows: Iterable[Row], dots_are_decimal: bool) -> Cells:
+        """From rows of equal length. With ``dots_are_decimal``, the usual case, nothing need be asked of a dot."""
+        lines: list[int] = []
+        batch: list[list[str]] = []
+        parts = []
+        for line, cells in rows:
+            lines.append(line)
+            batch.append(cells)
+            if len(batch) * len(cells) >= BATCH_CELLS:
+                check_dense_size(source, (len(lines), len(cells)), "Save it as a sparse .h5ad file")
+                parts.append(_parse(_flat(batch), len(batch[0]), dots_are_decimal))
+                batch = []
+        if not lines:
+            raise DataError(f"{source} has a header but no rows.")
+        parts += [_parse(_flat(batch), len(batch[0]), dots_are_decimal)] if batch else []
+        return cls._of_parts(np.array(lines), parts)
 
-    def _number(self, line: int, text: str) -> float:
-        mark = "," if "," in text else "." if "." in text else None
-        if mark and self.decimal not in (None, mark):
+    @classmethod
+    def of_plain_lines(
+        cls, source: str, lines: list[str], first_line: int, separator: str, width: int, dots_are_decimal: bool
+    ) -> Cells | None:
+        """As :meth:`read`, with no work for each row; None if a line is quoted, has no id or is of another width."""
+        body = lines[first_line - 1 : len(lines) - (not lines[-1])]
+        check_dense_size(source, (len(body), width), "Save it as a sparse .h5ad file")
+        parts, step = [], max(1, BATCH_CELLS // width)
+        for first in range(0, len(body), step):
+            batch = pa.array(body[first : first + step], pa.string())
+            rows = compute.split_pattern(batch, separator)
+            unnamed = compute.equal(compute.utf8_trim_whitespace(compute.list_element(rows, 0)), "")
+            quoted = b'"' in batch.buffers()[2].to_pybytes()
+            if quoted or unnamed.true_count or (np.diff(rows.offsets) != width).any():
+                return None
+            parts.append(_parse(rows.values, width, dots_are_decimal))
+        return cls._of_parts(first_line + np.arange(len(body)), parts)
+
+    @classmethod
+    def _of_parts(cls, lines: Array, parts: list[tuple[pa.Array, Array, Array]]) -> Cells:
+        texts, kinds, values = zip(*parts, strict=True)
+        return cls(lines, pa.chunked_array(texts), np.vstack(kinds), np.vstack(values))
+
+    def text(self, rows: Array | Sequence[int], columns: Array | int) -> list[str]:
+        """What these cells say."""
+        places, found = np.asarray(rows, int) * self.kinds.shape[1] + columns, []
+        first = 0
+        for chunk in self.texts.chunks:  # the places rise, and taking from the whole would join its chunks
+            own = chunk.take(places[(first <= places) & (places < first + len(chunk))] - first)
+            found += compute.utf8_trim_whitespace(own).to_numpy(zero_copy_only=False).tolist()
+            first += len(chunk)
+        return found
+
+    def numbers(self, source: str, rows: Array, columns: Array, decimal: str | None, separator: str) -> Array:
+        """The values of these rows and columns, once their marks are known to have one reading."""
+        values, kinds = (_part(own, rows, columns) for own in (self.values, self.kinds))
+
+        def example(kind: Kind) -> str:
+            row, column = np.unravel_index(np.argmax(kinds == kind), kinds.shape)
+            return f"line {self.lines[rows[row]]}: {self.text([rows[row]], columns[column])[0]!r}"
+
+        sure = {mark: kind for mark, kind in ((".", Kind.DOT), (",", Kind.COMMA)) if (kinds == kind).any()}
+        if len(sure) == 2:
+            raise DataError(f"{source} mixes decimal marks ({example(Kind.DOT)}; {example(Kind.COMMA)}). Use one mark.")
+        if decimal and sure and decimal not in sure:
             raise DataError(
-                f"{self.source}, line {line}: {text!r} does not have the decimal mark {self.decimal!r}. "
-                "Remove thousands separators."
+                f"{source}, {example(*sure.values())} does not have the decimal mark {decimal!r}. Leave decimal out."
             )
-        if mark and not self.marks.get(mark, (0, "", False))[2]:
-            sure = not GROUPED.fullmatch(text)
-            if sure or mark not in self.marks:
-                self.marks[mark] = line, text, sure
-        return float(text.replace(",", "."))
-
-    def finish(self) -> None:
-        """Refuse a file whose numbers can be read in two ways."""
-        if len(self.marks) == 2:
-            (line, text, _), (other_line, other, _) = self.marks.values()
-            raise DataError(
-                f"{self.source} mixes decimal marks: {text!r} on line {line} and {other!r} on line {other_line}. "
-                "Use one mark, and no thousands separators."
-            )
-        for mark, (line, text, sure) in self.marks.items():
-            if not sure and self.decimal is None and (mark == "," or self.separator == ";"):
+        decimal = decimal or next(iter(sure), None)
+        for mark, other, kind in ((",", ".", Kind.COMMA_OR_THOUSANDS), (".", ",", Kind.DOT_OR_THOUSANDS)):
+            if not (unsure := kinds == kind).any() or decimal == mark:
+                continue
+            if decimal == other:
+                values[unsure] = np.round(1000 * values[unsure])
+            elif mark == "," or separator == ";":
                 raise DataError(
-                    f"{self.source}, line {line}: "
-                    f"{text!r} is ambiguous, since {mark!r} may be a decimal mark or separate "
-                    f"thousands. Remove thousands separators, or pass decimal={mark!r} (--decimal {mark})."
+                    f"{source}, {example(kind)} is ambiguous, since {mark!r} may be a decimal mark or separate "
+                    "thousands. "
+                    f"Pass decimal={mark!r} (--decimal {mark}), or decimal={other!r} if it separates thousands."
                 )
+        return values
+
+
+def _part(array: Array, rows: Array, columns: Array) -> Array:
+    return (array if len(rows) == len(array) else array[rows]).take(columns, axis=1)
+
+
+def _flat(rows: list[list[str]]) -> pa.Array:
+    return pa.array(list(chain.from_iterable(rows)), pa.string())
+
+
+def _parse(texts: pa.Array, width: int, dots_are_decimal: bool) -> tuple[pa.Array, Array, Array]:
+    """Arrow reads the columns that begin with a number all at once. If it fails, they join the others."""
+    shape = len(texts) // width, width
+    values, kinds = np.full(len(texts), np.nan), np.zeros(len(texts), np.int8)
+    left = ~compute.is_in(texts, GAPS).to_numpy(zero_copy_only=False)
+    if dots_are_decimal:
+        first = compute.match_substring_regex(texts[: shape[1]], r"^([-0-9.][-+0-9.eE]*|NA|)$")
+        plain = left & np.tile(first.to_numpy(zero_copy_only=False), shape[0])
+        plain[:: shape[1]] = False  # ids may be numbers at first and text later
+        valid = pa.py_buffer(np.packbits(plain, bitorder="little"))
+        try:
+            numbers = pa.Array.from_buffers(pa.string(), len(texts), [valid, *texts.buffers()[1:]]).cast(pa.float64())
+            values, left = numbers.to_numpy(zero_copy_only=False, writable=True), left & ~plain
+            kinds = np.where(np.isnan(values), np.int8(Kind.GAP), np.int8(Kind.NUMBER) + (values != np.floor(values)))
+        except pa.ArrowInvalid:
+            pass
+    places = np.flatnonzero(left)
+    kinds[places], values[places] = _classify(compute.utf8_trim_whitespace(texts.take(places)), _word)
+    return texts, kinds.reshape(shape), values.reshape(shape)
+
+
+def _classify(texts: pa.Array, otherwise: Callable[[str], tuple[int, float]]) -> tuple[Array, Array]:
+    kinds, values = np.full(len(texts), Kind.TEXT, np.int8), np.full(len(texts), np.nan)
+    doubtful = compute.invert(compute.match_substring_regex(texts, r"^[A-Za-z].*[0-9]$"))  # which spares most ids
+    texts, left = texts.filter(doubtful), np.flatnonzero(doubtful.to_numpy(zero_copy_only=False))
+    for kind, pattern, thousands in PATTERNS:
+        matched = compute.match_substring_regex(texts, f"^({pattern})$")
+        found, hits = texts.filter(matched), matched.to_numpy(zero_copy_only=False)
+        found = compute.replace_substring(compute.replace_substring(found, thousands or "+", ""), ",", ".")
+        kinds[left[hits]], values[left[hits]] = kind, compute.utf8_ltrim(found, "+").cast(pa.float64()).to_numpy()
+        texts, left = texts.filter(compute.invert(matched)), left[~hits]
+    distinct = texts.dictionary_encode()
+    words = np.array([otherwise(text) for text in distinct.dictionary.to_pylist()]).reshape(-1, 2)
+    kinds[left], values[left] = words[distinct.indices.to_numpy()].T
+    return kinds, values
+
+
+def _word(text: str) -> tuple[int, float]:
+    """The kind and the value of a cell that is no plain number."""
+    word = text.lower()
+    if word[-1:].isdigit():
+        bare = word.replace("\u2212", "-")
+        bare = re.sub(r"[^-+0-9.,]", "", bare) if SPACED.fullmatch(bare) else bare
+        if bare != word and is_number(bare):
+            return Kind.COMMA if "," in bare else Kind.DOT if "." in bare else Kind.NUMBER, float(
+                bare.replace(",", ".")
+            )
+        return Kind.TEXT, np.nan
+    if word in TRUTH or is_number(word):
+        return Kind.NUMBER, TRUTH[word] if word in TRUTH else float(word)
+    return Kind.GAP if word in MISSING or is_no_label(text) else Kind.WORD if is_no_number(text) else Kind.TEXT, np.nan

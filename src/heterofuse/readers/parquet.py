@@ -10,7 +10,7 @@ import pandas as pd
 from heterofuse._utils.limits import check_dense_size
 from heterofuse.errors import DataError
 from heterofuse.readers.long_table import from_long, long_positions
-from heterofuse.readers.wide_table import Dialect
+from heterofuse.readers.raw_table import Dialect
 
 
 def read_parquet(path: Path, dialect: Dialect) -> dict[str, pd.DataFrame]:

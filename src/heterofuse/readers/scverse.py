@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from heterofuse.readers.failures import failures_as_data_errors, import_for
-from heterofuse.readers.wide_table import Dialect
+from heterofuse.readers.raw_table import Dialect
 
 
 def read_scverse(path: Path, package: str | None = None) -> Any:
@@ -17,7 +17,8 @@ def read_scverse(path: Path, package: str | None = None) -> Any:
     with failures_as_data_errors(path), warnings.catch_warnings():
         # They warn of their own future and of repeated names; as_block checks the names.
         warnings.simplefilter("ignore")
-        return getattr(library, f"read_{suffix[1:]}")(path)
+        kind = "zarr" if suffix == ".zarr" else "h5ad" if library.__name__ == "anndata" else "h5mu"
+        return getattr(library, f"read_{kind}")(path)
 
 
 def read_modalities(path: Path, dialect: Dialect, package: str | None = None) -> dict[str, Any]:

@@ -1,91 +1,184 @@
-"""A header and rows of cells as a frame."""
+"""From a raw table to a frame: of measurements alone, or of labels with their text."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable
-from dataclasses import dataclass
+import re
+from collections import Counter
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from heterofuse._utils.aliases import Array
-from heterofuse._utils.limits import check_dense_size
-from heterofuse.errors import DataError, DataWarning, warn
-from heterofuse.readers.delimited import Row
-from heterofuse.readers.header import Grid, find_grid
-from heterofuse.readers.long_table import long_frames, long_positions
-from heterofuse.readers.numbers import MISSING, NumberReader, unguard
+from heterofuse._utils.ids import some
+from heterofuse.blocks import roles
+from heterofuse.blocks.column_types import MOST_LEVELS, is_mixed_table
+from heterofuse.blocks.provenance import noted
+from heterofuse.errors import DataError
+from heterofuse.readers.header import NoTableError
+from heterofuse.readers.numbers import Kind
+from heterofuse.readers.raw_table import RawTable
 
-SUMMARY_ROWS = ("total", "totals", "grand total", "sum", "mean", "average")
+RAW_FILE = re.compile(
+    r"(.*[/\\])?(.+?)([._]?Aligned.*|([._](sorted|sort|dedup|markdup))*)\.(bam|sam|cram|cel|cel\.gz)", re.I
+)
 
 
-def wide_frame(grid: Grid, numbers: NumberReader, allow_text: bool, as_text: Collection[str]) -> pd.DataFrame:
-    """The table, with its first column as text ids. Columns that hold text keep it, if that is allowed."""
-    rows: list[Array] = []
-    ids, lines = [], []
-    texts: dict[int, dict[int, str]] = {}
-    raw: list[list[str]] = []
-    kept_as_text = [column for column, name in enumerate(grid.header[1:]) if name in as_text]
-    for line, (name, *cells) in grid.body:
-        if not name.strip():
-            raise DataError(f"{numbers.source}, line {line} has no id in its first column. Name the row or remove it.")
-        # Set aside before the numbers are read, since a code such as 1.234 says nothing of the decimal mark.
-        verbatim = {column: cells[column].strip() for column in kept_as_text}
-        values, found = numbers.read(
-            line, ["" if c in verbatim else cell for c, cell in enumerate(cells)] if verbatim else cells
+def measurements(
+    table: RawTable, turned: bool, drop: Collection[str], codes: Collection[str], oriented: bool
+) -> pd.DataFrame:
+    """Samples × features, without what is named in ``drop`` and what is no measurement. The ``codes`` mean missing."""
+    table = table.without_rows(table.ids.isin(drop)).without_columns(table.names.isin(drop))
+    table = table.annotating(
+        roles.matching(roles.REMARKS, table.names) | (turned & roles.matching(roles.ANNOTATION, table.names))
+    )
+    table = _without_text(table, turned, codes)
+    if not len(table.columns) or not len(table.rows):
+        raise NoTableError(
+            f"{table.source} has no measurements: all its columns are text or annotations. It needs numbers."
         )
-        found |= {column: text for column, text in verbatim.items() if text.lower() not in MISSING}
-        for column, text in found.items():
-            texts.setdefault(column, {})[len(rows)] = text
-        ids.append(unguard(name.strip()))
-        rows.append(values)
-        lines.append(line)
-        if allow_text:
-            raw.append(cells)
-        check_dense_size(numbers.source, (len(rows), len(cells)), "Save it as a sparse .h5ad file")
-    if not rows:
-        raise DataError(f"{numbers.source} has a header but no rows.")
-    if ids[-1].lower().rstrip(":") in SUMMARY_ROWS:
-        warn(
-            f"{numbers.source}, line {lines[-1]}: {ids[-1]!r} is read as data. Remove it if it is a summary.",
-            DataWarning,
+    values, text = _numbers(table), _text_cells(table, codes)
+    worded = text.sum(axis=0) > 0
+    for column in np.flatnonzero(worded & ~np.isnan(values).all(axis=0))[:1]:
+        row = int(text[:, column].argmax())
+        raise DataError(
+            f"{table.source}, line {table.cells.lines[table.rows[row]]}: row {table.ids[row]!r}, column "
+            f"{table.names[column]!r} holds the text {table.text(table.columns[column])[row]!r}, not a number. "
+            "Correct it or, if it means missing, name it in missing_codes (--missing-codes)."
         )
-    frame = pd.DataFrame(np.array(rows), pd.Index(ids, name=grid.header[0] or None), grid.header[1:], copy=False)
-    for column, found in texts.items():
-        has_numbers = frame.iloc[:, column].notna().any()
-        if not allow_text and (has_numbers or len(set(found.values())) > 2):
-            row, text = next(iter(found.items()))
-            remedy = (
-                "Correct it, or leave the cell empty if it is missing."
-                if has_numbers
-                else "Remove the column, or make it a covariate."
-            )
-            raise DataError(
-                f"{numbers.source}, line {lines[row]}: "
-                f"row {ids[row]!r}, column {frame.columns[column]!r} holds the text "
-                f"{text!r}, not a number. {remedy}"
-            )
-        known = frame.iloc[:, column].notna().to_numpy()
-        words = [raw[row][column].strip() if known[row] else found.get(row) for row in range(len(ids))]
-        frame.isetitem(column, pd.array(words, dtype=object))
-    numbers.finish()
+    rows, columns = roles.summary_rows(values, table.ids, not turned), roles.summary_rows(values.T, table.names, turned)
+    if rows.any() or columns.any():
+        table = table.without_rows(rows, "of totals or other summaries").annotating(
+            columns, "of totals or other summaries"
+        )
+        values, worded = values[np.ix_(~rows, ~columns)], worded[~columns]
+    if table.zero_is_missing:
+        values[values == 0] = np.nan
+    table = _with_usable_names(table, turned)
+    frame = _with_text(table, values, worded, codes)
+    if not turned:
+        return noted(frame, table.notes, oriented=oriented)
+    annotations = pd.DataFrame(
+        {table.header[own]: table.text(own) for own in sorted(table.annotations)}, table.ids, dtype=object
+    )
+    return noted(frame.T, table.notes, annotations, oriented=True)
+
+
+def labels(table: RawTable, as_text: Collection[str]) -> pd.DataFrame:
+    """A table that may hold text. The columns ``as_text`` stay as they are written."""
+    kinds = table.cells.kinds[:, table.columns]
+    numeric = (kinds[1:] != Kind.TEXT).all(axis=0) & (kinds[1:] >= Kind.NUMBER).any(axis=0)
+    units = numeric.sum() > 1 and (kinds[0, numeric] == Kind.TEXT).mean() > 0.5
+    table = table.without_rows((table.rows == 0) & units, "of units")
+    _check_ids(table)
+    kinds = kinds[table.rows]
+    worded = (kinds == Kind.TEXT).any(axis=0) | table.names.isin(as_text) | ~(kinds >= Kind.NUMBER).any(axis=0)
+    worded &= (kinds != Kind.GAP).any(axis=0)
+    values = np.full(kinds.shape, np.nan)
+    values[:, ~worded] = _numbers(
+        table.without_columns(worded)
+    )  # a code such as 1.234 says nothing of the decimal mark
+    return noted(_with_text(table, values, worded, ()), table.notes)
+
+
+def _numbers(table: RawTable) -> Array:
+    return table.cells.numbers(table.source, table.rows, table.columns, table.decimal, table.separator)
+
+
+def _text_cells(table: RawTable, codes: Collection[str]) -> Array:
+    text = (table.cells.kinds == Kind.TEXT)[table.rows].take(table.columns, axis=1)
+    if codes:
+        rows, columns = np.nonzero(text)
+        text[rows, columns] = ~np.isin(table.cells.text(table.rows[rows], table.columns[columns]), list(codes))
+    return text
+
+
+def _without_text(table: RawTable, turned: bool, codes: Collection[str]) -> RawTable:
+    """Set aside the rows and the columns that are mostly text, unless they are a mixed table's categories."""
+    text = _text_cells(table, codes)
+    if not text.any():
+        return table
+    number = (table.cells.kinds >= Kind.NUMBER)[np.ix_(table.rows, table.columns)]
+    numeric = text.sum(axis=0) <= number.sum(axis=0)
+    words, numbers = text[:, numeric].sum(axis=1), number[:, numeric].sum(axis=1)
+    label_rows = (words > numbers) & ((words > 1) | (table.ids == ""))
+    table, text, number = table.without_rows(label_rows, "of labels or units"), text[~label_rows], number[~label_rows]
+    worded = text.sum(axis=0) > number.sum(axis=0)
+    if turned:
+        return table.annotating(worded) if not worded.all() else table
+    levels = {int(column): len(set(table.text(table.columns[column])) - {""}) for column in np.flatnonzero(worded)}
+    categories = np.array(
+        [
+            levels.get(column, MOST_LEVELS + 1) <= min(MOST_LEVELS, max(2, len(text) / 3))
+            for column in range(len(worded))
+        ]
+    )
+    categories &= ~number.any(axis=0)
+    rest = table.cells.values[np.ix_(table.rows[:50], table.columns[~worded])]
+    binary = np.isin(rest[~np.isnan(rest)], [0, 1]).all() and max(levels.values(), default=0) <= 2
+    kept = binary or is_mixed_table(int(categories.sum()), len(worded))
+    return table.annotating(worded & ~(categories & kept), "of text")
+
+
+def _with_text(table: RawTable, values: Array, worded: Array, codes: Collection[str]) -> pd.DataFrame:
+    frame = pd.DataFrame(values, table.ids, table.names, copy=False)
+    for position in np.flatnonzero(worded):
+        column = table.columns[position]
+        cells = zip(table.text(column), table.cells.kinds[table.rows, column], strict=True)
+        words: list[Any] = [None if kind == Kind.GAP or text in codes else text for text, kind in cells]
+        frame.isetitem(position, pd.array(words, dtype=object))
     return frame
 
 
-@dataclass(frozen=True)
-class Dialect:
-    """How to read text and worksheets. What is None is detected. The columns ``as_text`` stay as written."""
-
-    encoding: str | None = None
-    separator: str | None = None
-    decimal: str | None = None
-    sheet: str | None = None
-    allow_text: bool = False
-    as_text: Collection[str] = ()
+def _check_ids(table: RawTable) -> None:
+    if (table.ids == "").any():
+        line = table.cells.lines[table.rows[(table.ids == "").argmax()]]
+        raise DataError(f"{table.source}, line {line} has no id in its first column. Name the row or remove it.")
 
 
-def tables_from_rows(source: str, rows: Iterable[Row], separator: str, dialect: Dialect) -> dict[str, pd.DataFrame]:
-    grid, numbers = find_grid(source, rows), NumberReader(source, separator, dialect.decimal)
-    if positions := long_positions(grid.header):
-        return long_frames(grid, numbers, positions)
-    return {"": wide_frame(grid, numbers, dialect.allow_text, dialect.as_text)}
+def _with_usable_names(table: RawTable, turned: bool) -> RawTable:
+    """Features get names of their own, and samples that are named after their raw files lose the rest of the path."""
+    if not turned:
+        _check_ids(table)
+    samples, features = (table.names, table.ids) if turned else (table.ids, table.names)
+    if turned and (blank := features == "").any():
+        table = table.noting(f"{blank.sum()} features have no name, and are named after their lines")
+        features = pd.Index(
+            [name or f"line_{line}" for name, line in zip(features, table.cells.lines[table.rows], strict=True)],
+            name=features.name,
+        )
+    features, repeated = unique_names(features)
+    table = table.noting(repeated) if repeated else table
+    if RAW_FILE.fullmatch(samples[0]) and all(files := [RAW_FILE.fullmatch(name) for name in samples]):
+        stems = pd.Index([file[2] for file in files if file])
+        stems = stems if stems.is_unique else pd.Index([re.split(r"[/\\]", f"/{name}")[-2] for name in samples])
+        if stems.is_unique:
+            table, samples = (
+                table.noting(f"samples are named after their files, as {stems[0]!r} for {samples[0]!r}"),
+                stems,
+            )
+    elif not turned and all(re.fullmatch(r"-?[0-9]*\.[0-9]{3,}", name) for name in samples[:20]):
+        table = table.noting(
+            f"the first column is read as ids, but looks like measurements ({some(samples)}). Add a column of ids"
+        )
+    return replace(table, ids=features, names=samples) if turned else replace(table, ids=samples, names=features)
+
+
+def unique_names(names: pd.Index | Sequence[str]) -> tuple[pd.Index, str]:
+    """The names with a number after each repeat, and a note of that if there is any."""
+    names = names if isinstance(names, pd.Index) else pd.Index(names)
+    if names.is_unique:
+        return names, ""
+    taken, seen, result = set(names), Counter[str](), []
+    for name in names:
+        seen[name] += 1
+        while seen[name] > 1 and f"{name}.{seen[name]}" in taken:
+            seen[name] += 1
+        result.append(f"{name}.{seen[name]}" if seen[name] > 1 else name)
+    repeats, unique = names.duplicated(), pd.Index(result, name=names.name)
+    return (
+        unique,
+        f"{repeats.sum()} repeated feature names ({some(names[repeats])}) were numbered, as {unique[repeats][0]!r}",
+    )

@@ -7,8 +7,8 @@ from typing import Any
 
 from heterofuse.errors import DataError
 from heterofuse.readers.failures import import_for
+from heterofuse.readers.raw_table import Dialect
 from heterofuse.readers.scverse import read_modalities
-from heterofuse.readers.wide_table import Dialect
 
 
 def read_zarr(path: Path, dialect: Dialect) -> dict[str, Any]:

@@ -137,3 +137,9 @@ def feature_importance(fit: FitResult) -> dict[str, pd.Series]:
     squares = {name: (block.loadings / block.scale[:, None]) ** 2 for name, block in fit.blocks.items()}
     lengths = sum(own.sum(axis=0) for own in squares.values()) * max(1, len(fit.components))
     return {name: pd.Series((squares[name] / lengths).sum(axis=1), ids) for name, _, ids in _by_block(fit)}
+
+
+def feature_metadata(fit: FitResult) -> dict[str, pd.DataFrame]:
+    """For each block whose file annotated its features, those columns."""
+    blocks = fit.alignment.blocks
+    return {name: own.annotations.reindex(own.features) for name, own in blocks.items() if own.annotations is not None}

@@ -12,7 +12,8 @@ import pandas as pd
 from heterofuse._utils.aliases import Array
 from heterofuse._utils.ids import some
 from heterofuse.blocks.block import Block
-from heterofuse.blocks.inputs import BARE, Layer, as_blocks, check_block_names, union_of_samples
+from heterofuse.blocks.inputs import Layer, check_block_names, union_of_samples
+from heterofuse.blocks.intake import take_in_new
 from heterofuse.chunks.dataset import make_dataset
 from heterofuse.chunks.feature_stats import FeatureStats
 from heterofuse.chunks.table import Table
@@ -70,8 +71,7 @@ class NewSamples:
 
 def match(fit: FitResult, data: Any, covariates: Any, size_factors: Any, layer: Layer) -> NewSamples:
     """Match new blocks and their features to the fit's, by name."""
-    levels = {name: block.levels for name, block in fit.alignment.blocks.items()}
-    blocks = as_blocks(data, layer, levels, bare=next(iter(fit.blocks)) if len(fit.blocks) == 1 else BARE)
+    blocks = take_in_new(data, layer, fit.alignment.blocks)
     check_block_names("The new data", blocks, fit.blocks)
     samples, features, columns, stats = union_of_samples(blocks), {}, {}, {}
     for name in sorted(blocks):

@@ -14,6 +14,7 @@ from scipy import sparse
 from heterofuse._utils.aliases import Array
 from heterofuse._utils.paths import PathLike
 from heterofuse.blocks.block import Block
+from heterofuse.blocks.recipe import Recipe
 from heterofuse.chunks.feature_stats import FeatureStats
 from heterofuse.chunks.table import is_dask
 from heterofuse.prepare.alignment import Alignment, checked_stats
@@ -87,6 +88,8 @@ def _encode_block(data: Block, fitted: BlockFit, columns: Array) -> tuple[dict[s
         "labelled": data.labelled,
         "levels": to_json(data.levels),
         "dtype": str(data.values.dtype),
+        "recipe": to_json(vars(data.recipe)),
+        "annotations": None if data.annotations is None else _as_lists(data.annotations.reindex(data.features)),
         **{fact: to_json(getattr(fitted, fact)) for fact in BLOCK_FACTS},
     }
     variables = {
@@ -108,6 +111,10 @@ def _encode_block(data: Block, fitted: BlockFit, columns: Array) -> tuple[dict[s
             data.values.astype(np.float32) if data.values.dtype == np.float16 else data.values,
         )
     return about, variables
+
+
+def _as_lists(frame: pd.DataFrame) -> dict[str, list[str | None]]:
+    return {str(name): [None if pd.isna(value) else str(value) for value in column] for name, column in frame.items()}
 
 
 def read_fit(path: PathLike) -> tuple[FitResult, str, dict[str, Any]]:
@@ -160,4 +167,6 @@ def _decode_data(about: Mapping[str, Any], arrays: Mapping[str, Array]) -> Block
         features,
         about["labelled"],
         from_json(about["levels"]),
+        Recipe(**from_json(about["recipe"])) if "recipe" in about else Recipe(),
+        annotations=pd.DataFrame(about["annotations"], features, dtype=object) if about.get("annotations") else None,
     )

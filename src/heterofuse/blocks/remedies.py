@@ -1,0 +1,168 @@
+"""The remedies for values that are not what they seem: missing codes, transforms, and a choice of features."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.special import logit
+
+from heterofuse._utils.aliases import Array
+from heterofuse._utils.limits import check_dense_size
+from heterofuse.blocks.block import Block, whole_block
+from heterofuse.blocks.recipe import Recipe
+from heterofuse.blocks.suspicions import glimpse
+from heterofuse.chunks.feature_stats import feature_stats, first_cell
+from heterofuse.chunks.table import is_dask
+from heterofuse.errors import DataError
+
+FEWEST_TWO_VALUED = 50  # cells
+EDGE = 1e-3  # how near the logit comes to 0 and 1, if the data reaches them
+
+
+def as_list(value: Any) -> list[Any]:
+    """One value, several or None, as a list."""
+    return [] if value is None else list(value) if pd.api.types.is_list_like(value) else [value]
+
+
+def check_named(where: str, names: Iterable[Any], known: Sequence[Any]) -> None:
+    """Refuse to drop what is not there."""
+    for name in set(names) - set(known):
+        close = get_close_matches(str(name), [str(each) for each in known], 3, 0.3)
+        raise DataError(
+            f"{where}: drop names the column or row {name!r}, which the table lacks. The closest are {close}."
+        )
+
+
+def before_numbers(table: Any, recipe: Recipe) -> Any:
+    """A frame without the columns that are dropped and the codes that are text, which could not be made numbers."""
+    if not isinstance(table, pd.DataFrame):
+        return table
+    words = [code for code in recipe.missing_codes if isinstance(code, str)]
+    table = table.loc[:, ~table.columns.isin(recipe.dropped)] if recipe.dropped else table
+    return table.mask(table.isin(words)) if words else table
+
+
+def without(block: Block, names: Sequence[Any], samples_too: bool) -> Block:
+    """The block without these features, and perhaps samples."""
+    if samples_too and (gone := block.samples.isin(names)).any():
+        block = replace(block, values=block.values[np.flatnonzero(~gone)], samples=block.samples[~gone])
+    return with_features(block, ~block.features.isin(names)) if len(names) else block
+
+
+def with_features(block: Block, kept: Array) -> Block:
+    """Only these features."""
+    if not kept.any():
+        raise DataError(f"Block {block.name!r} has no feature left. Drop fewer, or give its features the fit's names.")
+    if kept.all():
+        return block
+    return replace(block, values=block.values[:, np.flatnonzero(kept)], features=pd.Index(list(block.features[kept])))
+
+
+def _cellwise(block: Block, function: Callable[[Array], Array]) -> Block:
+    """A sparse block stays sparse if 0 stays 0."""
+
+    def apply(values: Any) -> Any:
+        kind = np.result_type(values.dtype, np.float32) if sparse.issparse(values) else float
+        with np.errstate(divide="ignore", invalid="ignore"):
+            if sparse.issparse(values) and function(np.zeros((1, 2)))[0, 0] == 0:
+                matrix = sparse.csr_array(values).astype(kind)
+                matrix.data = function(matrix.data).astype(kind)
+                return matrix
+            check_dense_size(f"Block {block.name!r}, once its zeros change,", values.shape, "Keep fewer features")
+            return function(np.asarray(values.toarray() if sparse.issparse(values) else values, float))
+
+    values = block.values
+    return replace(block, values=values.map_blocks(apply, dtype=float) if is_dask(values) else apply(values))
+
+
+def with_gaps_at(block: Block, codes: Sequence[float | str]) -> Block:
+    """The block with NaN for each of these numbers."""
+    numbers = [code for code in codes if not isinstance(code, str)]
+    if block.values.dtype == np.float32:
+        numbers = np.array(numbers, np.float32).tolist()
+    return _cellwise(block, lambda x: np.where(np.isin(x, numbers), np.nan, x)) if numbers else block
+
+
+def two_values_of(block: Block) -> tuple[float, ...]:
+    """The only two values of a block, unless it has more or they are 0 and 1."""
+    seen = glimpse(block)[1]
+    seen = seen[~np.isnan(seen)]
+    pair = (float(seen.min()), float(seen.max())) if len(seen) >= FEWEST_TWO_VALUED else (0, 1)
+    if pair == (0, 1) or pair[0] == pair[1] or not np.isfinite(pair).all() or not np.isin(seen, pair).all():
+        return ()
+    return () if first_cell(whole_block(block), lambda x: ~np.isin(x, pair)) else pair
+
+
+def fitted_transform(block: Block, recipe: Recipe) -> Recipe:
+    """The recipe with the constants that its transform takes from these values."""
+    if recipe.transform in (None, "round"):
+        return recipe
+    stats, seen = feature_stats(whole_block(block)), glimpse(block)[1]
+    low, high = stats.low.min(), stats.high.max()
+    if recipe.transform == "logit":
+        whole = 1.0 if high <= 1 else 100.0
+        return replace(recipe, whole=whole, offset=EDGE if low == 0 or high == whole else 1e-12)
+    if low > 0:
+        return recipe
+    # Zeros need an offset: 1 on the scale of counts, and otherwise half the least value.
+    return replace(recipe, offset=1.0 if stats.whole.all() or high > 100 else float(seen[seen > 0].min(initial=2) / 2))
+
+
+def transformed(block: Block, recipe: Recipe) -> Block:
+    """The block with its two values as 0 and 1, or after its transform. Logarithms are to base 2."""
+    if recipe.two_values:
+        _refuse(
+            block, lambda x: ~np.isin(x, recipe.two_values), f"the block was fitted with {recipe.two_values} as 0 and 1"
+        )
+        return _cellwise(block, lambda x: (x - recipe.two_values[0]) / np.diff(recipe.two_values))
+    if recipe.transform == "round":
+        return _cellwise(block, np.round)
+    if recipe.transform == "logit":
+        _refuse(block, lambda x: (x < 0) | (x > recipe.whole), f"the logit takes numbers from 0 to {recipe.whole:g}")
+        return _cellwise(block, lambda x: logit(np.clip(x / recipe.whole, recipe.offset, 1 - recipe.offset)))
+    if recipe.transform is None:
+        return block
+    _refuse(block, lambda x: (x < 0) | (x + recipe.offset == 0), f"{recipe.transform} takes the logarithm of it")
+    logs = _cellwise(block, lambda x: np.log2(x + recipe.offset))
+    if recipe.transform == "log":
+        return logs
+    values = logs.to_frame()
+    return replace(block, values=values.sub(values.mean(axis=1), axis=0).to_numpy())
+
+
+def _refuse(block: Block, test: Callable[[Array], Array], reason: str) -> None:
+    if cell := first_cell(whole_block(block), test):
+        raise DataError(
+            f"{block.place(*cell[:2])} holds {cell[2]:g}, but {reason}. Correct it, or name it in missing_codes."
+        )
+
+
+def most_variable(block: Block, count: int) -> Array:
+    """Which features vary most. Counts are judged by their logarithms, or the largest would always win."""
+    stats = feature_stats(whole_block(block))
+    if stats.whole.all() and stats.low.min() >= 0:
+        stats = feature_stats(whole_block(_cellwise(block, np.log1p)))
+    return np.isin(np.arange(len(stats.std)), np.argsort(-stats.std, kind="stable")[:count])
+
+
+def in_words(recipe: Recipe, n_features: int) -> list[str]:
+    """What a recipe does to a block of so many features."""
+    shifted = f"x + {recipe.offset:.3g}" if recipe.offset else "x"
+    transforms = {
+        "log": f"its values are log2({shifted})",
+        "clr": f"its values are log2({shifted}) less each sample's mean of that",
+        "logit": f"its values are the logit of x / {recipe.whole:g}, kept {recipe.offset:g} from 0 and 1",
+        "round": "its values were rounded",
+    }
+    steps = [f"{len(recipe.dropped)} named rows or columns were dropped"] * bool(recipe.dropped)
+    steps += [f"{code!r} means missing" for code in recipe.missing_codes]
+    steps += [transforms[recipe.transform]] if recipe.transform else []
+    if recipe.top_features and recipe.top_features < n_features:
+        steps.append(f"the {recipe.top_features} most variable of its {n_features} features were kept")
+    return steps

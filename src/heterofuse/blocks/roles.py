@@ -1,0 +1,94 @@
+"""What in a table is no measurement: row numbers, ids, annotations and summaries."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow.compute
+
+from heterofuse._utils.aliases import Array
+
+
+def _names(pattern: str) -> re.Pattern[str]:
+    return re.compile(pattern.replace(" ", r"[ ._-]*"), re.IGNORECASE)
+
+
+ROW_NUMBERS = _names(r"|unnamed: 0|index|row( (no|number|id))?|no\.?|nr|#|x|v1|\.\.\.1")
+ID = _names(
+    r"(.*[\s._-])?(id|iid|eid|barcode|accession)|(patient|sample|subject|participant|donor|case) (id|no|number|name)?"
+)
+REMARKS = _names(r"remarks?|notes?|comments?|description")
+FEATURE_ID = _names(
+    r"#?(gene|probe( set)?|feature|otu|asv|taxon|protein|metabolite|transcript|compound|mirna|snp|cpg|peptide)s?"
+    r"( (id|name|symbol)s?)?|(hugo |hgnc )?symbol|id ref|ensembl.*"
+)
+FEATURE_ID_VALUE = re.compile(r"ENS[A-Z]*[GTP]\d{6,}.*|cg\d{8}|rs\d{3,}.*|.*_at|ILMN_\d+|hsa-(miR|mir|let)-.*")
+ANNOTATION = _names(
+    r"entrez.*|(ncbi |gene |tax |transcript |protein |row )?id|(gene |effective |eff |exon(ic)? |"
+    r"transcript )?(length|len)"
+    r"|chr(om(osome)?)?( name)?|(start|end|stop)( pos(ition)?)?|pos(ition)?|mapinfo|strand|width|gc( content)?|cytoband"
+    r"|locus id|(row |average )?(m/?z|mass|rt|retention time)( \(?(min|s)\)?)?|mol weight.*|(unique )?peptides"
+    r"|(adj )?p (val(ue)?|adj)|q value|fdr|log2? (fc|fold change)|base mean"
+)
+LABEL = _names(
+    r"batch|plate|run( order)?|group|class|label|condition|treatment|sex|gender|age|phenotype|replicate|site"
+)
+COUNTER = re.compile(r"__[a-z_A-Z]+|N_(unmapped|multimapping|noFeature|ambiguous)|no_feature|alignment_not_unique")
+SUMMARY = _names(r"((grand|col(umn)?|row) )?(totals?|sums?|means?|average|avg|median|sd|std( dev)?|stdev|min|max):?")
+MANY_NAMES = 1000  # from here Arrow matches them, many times faster
+FEWEST_SUMMED, MOST_SUMMARIES = 3, 6
+
+
+def matching(pattern: re.Pattern[str], names: Sequence[Any] | pd.Index) -> Array:
+    """Which of these names are of this kind."""
+    if len(names) > MANY_NAMES and pd.api.types.infer_dtype(names, skipna=False) == "string":
+        texts, ignore_case = pyarrow.array(np.asarray(names, object)), bool(pattern.flags & re.IGNORECASE)
+        return np.array(pyarrow.compute.match_substring_regex(texts, f"^({pattern.pattern})$", ignore_case=ignore_case))
+    return np.array([isinstance(name, str) and pattern.fullmatch(name) is not None for name in names], bool)
+
+
+def summary_rows(values: Array, names: Sequence[Any] | pd.Index, by_name: bool) -> Array:
+    """Which rows are a counter's, or the total or the mean of the others, at either end; or just end it under such a
+    name.
+    """
+    named = matching(SUMMARY, names)
+    found = matching(COUNTER, names) | (named & by_name & (np.arange(len(named)) >= len(named) - MOST_SUMMARIES))
+    if len(values) <= FEWEST_SUMMED or values.shape[1] < FEWEST_SUMMED:
+        return found
+    values = values[:, :: 1 + values.shape[1] // 16]
+    for row in {0, len(values) - 1, *np.flatnonzero(named)[:9].tolist()}:
+        others = values[~(found | named) & (np.arange(len(values)) != row)]
+        with np.errstate(all="ignore"):
+            total = np.nansum(others, axis=0)
+            mean = total / np.sum(~np.isnan(others), axis=0)
+        # In a few sparse or like rows, one can be the others' total or mean by chance.
+        telling = named[row] or (len(np.unique(total)) >= 8 and np.nanmax(others.std(axis=0), initial=0) > 0)
+        scale = 0.01 * np.nan_to_num(total).std() / len(values)
+        found[row] |= telling and any(np.allclose(values[row], own, rtol=1e-4, atol=scale) for own in (total, mean))
+    return found
+
+
+def is_numbering(values: Sequence[Any]) -> bool:
+    """Whether these are 0, 1, 2 … or 1, 2, 3 …"""
+    first = str(values[0])
+    return first in ("0", "1") and all(str(value) == str(number) for number, value in enumerate(values, int(first)))
+
+
+def holds_ids(name: Any, column: pd.Series) -> bool:
+    """Whether a column names its rows: all its values differ, and they are text, or whole numbers under such a name."""
+    if len(column) < 3 or column.hasnans or not column.is_unique:
+        return False
+    numbers = pd.to_numeric(column, errors="coerce") if column.dtype.kind in "Oiuf" else None
+    return numbers is not None and bool(numbers.isna().all() or (matching(ID, [name])[0] and (numbers % 1 == 0).all()))
+
+
+def id_column(frame: pd.DataFrame) -> int | None:
+    """In a frame whose rows are only numbered, the position of the column that holds its ids."""
+    if frame.index.dtype.kind not in "iu" or frame.index.name is not None or frame.shape[1] < 2:
+        return None
+    candidates = [*np.flatnonzero(matching(ID, frame.columns))[:5].tolist(), 0]
+    return next((at for at in candidates if holds_ids(frame.columns[at], frame.iloc[:, at])), None)

@@ -1,0 +1,213 @@
+"""Values that are not what they seem. Each check names its evidence and the remedy, and changes nothing."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.stats import skew
+
+from heterofuse._utils.aliases import Array
+from heterofuse._utils.ids import some
+from heterofuse.blocks import roles
+from heterofuse.blocks.block import Block
+from heterofuse.chunks.table import Table, is_dask, unmasked
+
+GLIMPSE_CELLS, FEWEST_ROWS = 2**20, 20
+FEWEST_TO_JUDGE = 10  # samples
+CODE = re.compile(r"-1|-?9+|-?(7{2,}|8{2,}|9{2,}[78])|-6{3,}|-?9+\.9+")
+SKEWED = 1.5  # the skewness of a typical feature
+LONGEST_SCALE = 11
+MANY_FEATURES = 20
+
+
+def glimpse(block: Block) -> tuple[Array, Array]:
+    """The positions and the values of evenly spread samples: all, unless the block is large."""
+    n_samples, width = block.values.shape
+    count = min(n_samples, max(FEWEST_ROWS, GLIMPSE_CELLS // width))
+    if is_dask(block.values):  # spread rows would read the whole store
+        piece = unmasked(block.values[:count].compute())
+        return np.arange(count), np.asarray(piece.toarray() if hasattr(piece, "toarray") else piece, float)
+    rows = np.linspace(0, n_samples - 1, count).round().astype(int)
+    return rows, Table(block.values, rows).read(slice(None), float)
+
+
+def suspicions(block: Block, family_given: bool) -> list[str]:
+    """What is doubtful about a block. With ``family_given``, the user has said what kind of values it holds."""
+    rows, values = glimpse(block)
+    values = np.where(np.isfinite(values), values, np.nan)
+    if len(values) < FEWEST_TO_JUDGE or np.isnan(values).all():
+        return []
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore", RuntimeWarning)  # of empty and constant features
+        found = [*_strays(block, rows, values), *_turned(block, values)]
+        values = values[:, np.nanmax(values, axis=0) > np.nanmin(values, axis=0)]
+        checks = [_codes] if family_given else [_codes, _zeros, _fractional_counts, _shares, _rating_scale, _unlogged]
+        # One fault explains those after it.
+        found += [next(filter(None, (check(values, block.name) for check in checks)), "")] if values.size else []
+    return [f"Block {block.name!r}{text}" for text in found if text]
+
+
+def _option(key: str, value: str, name: str) -> str:
+    flag = {"families": "family"}.get(key, key).replace("_", "-")
+    return f"{key}={{{name!r}: {value}}} (--{flag} {name}={value.strip(chr(39))})"
+
+
+def _strays(block: Block, rows: Array, values: Array) -> Iterator[str]:
+    """Rows and columns that are no measurements."""
+    samples, features, wide = block.samples[rows], block.features, len(block.features) >= MANY_FEATURES
+    labels = roles.matching(roles.LABEL, features) | roles.matching(roles.ID, features)
+    odd = roles.summary_rows(values.T, features, by_name=False) | (labels if wide and labels.mean() < 0.15 else False)
+    if odd.any():
+        yield (
+            f" has features that look like labels or totals ({some(features[odd])}). If they are no measurements, "
+            f"leave them out with {_option('drop', repr(str(features[odd][0])), block.name)}."
+        )
+    odd = roles.matching(roles.ANNOTATION, samples) | roles.matching(roles.SUMMARY, samples)
+    if wide:
+        profile = np.nanmedian(values, axis=0)
+        distances = np.nanmedian(np.abs(np.arcsinh(values) - np.arcsinh(profile)), axis=1)
+        # Far from the rest in most features, and named unlike all of them.
+        shapes = np.array([re.sub(r"[0-9]+", "0", str(name)) for name in samples])
+        _, kinds, counts = np.unique(shapes, return_inverse=True, return_counts=True)
+        unlike = (counts[kinds] == 1) & (np.mean(counts[kinds] == 1) < 0.15)
+        odd |= unlike & (distances > 3 * np.nanquantile(distances, 0.75)) & (distances > 1)
+    if odd.any() and odd.mean() < 0.5:
+        yield (
+            f" has samples that look like annotations or totals ({some(samples[odd])}). If they are no samples, "
+            f"leave them out with {_option('drop', repr(str(samples[odd][0])), block.name)}."
+        )
+
+
+def _turned(block: Block, values: Array) -> Iterator[str]:
+    if block.oriented or not block.labelled:
+        return
+    if roles.matching(roles.FEATURE_ID, [block.samples.name])[0]:
+        evidence = f"its rows are headed {block.samples.name!r}"
+    elif roles.matching(roles.FEATURE_ID_VALUE, block.samples[:200]).mean() > 0.5:
+        evidence = f"its rows are named like features ({some(block.samples)})"
+    else:
+        # Features differ in level. Samples do too, but then so do the features.
+        logs = np.arcsinh(values) if np.nanmin(values) >= 0 else values
+        by_row, by_column = np.nanmean(logs, axis=1), np.nanmean(logs, axis=0)
+        noise = np.nanvar(logs - by_row[:, None] - by_column)
+        rows, columns = np.nanvar(by_row) * logs.shape[1] / noise, np.nanvar(by_column) * len(logs) / noise
+        if (
+            not (rows > 30 and 0.3 < columns < 3 and len(block.samples) > logs.shape[1] >= FEWEST_TO_JUDGE)
+            or np.nanvar(by_row) < noise / 3
+        ):
+            return
+        evidence = "its rows differ in level, and its columns do not"
+    yield (
+        f" is read with samples in rows, but {evidence}. If they are features, transpose it, or read it with "
+        f"features_in_rows (--features-in-rows {block.name})."
+    )
+
+
+def _codes(values: Array, name: str) -> str | None:
+    """A number such as −999 that is the extreme of the features that hold it, and far commoner than its neighbours."""
+    lows, highs = np.nanmin(values, axis=0), np.nanmax(values, axis=0)
+    ends = np.unique(np.append(lows, highs))
+    for code in ends[(np.abs(ends) >= 1) & (np.round(ends, 3) == ends)]:
+        if not CODE.fullmatch(text := f"{code:.10g}"):
+            continue
+        held = values == code
+        holders, rest = held.any(axis=0), values[~held & ~np.isnan(values)]
+        if code == -1:  # a value of many scales, so it counts only below a long one
+            apart = len(rest) and rest.min() >= 0 and rest.max() > 2 and held.sum() >= 3
+        else:
+            near = np.sum(np.abs(rest - code) <= max(1.5, 0.02 * abs(code)))
+            apart = held.sum() > max(4 * near, 0 if code <= -99 and rest.min() > code / 2 else 2)
+        if apart and np.mean(((lows == code) | (highs == code))[holders]) > 0.5:
+            return (
+                f": {held.mean():.1%} of its cells hold {text}, far from the other values. If that means missing, "
+                f"pass {_option('missing_codes', text, name)}."
+            )
+    return None
+
+
+def _zeros(values: Array, name: str) -> str | None:
+    positive = values[values > 0]
+    if np.nanmin(values) != 0 or len(np.unique(positive[:5000])) < 2 * LONGEST_SCALE:
+        return None
+    low, high = np.quantile(positive, [0.01, 0.99])
+    if np.mean(values == 0) < 0.002 or not (low >= 100 or low > (high - low) / 2):
+        return None
+    return (
+        f": {np.mean(values == 0):.0%} of its cells are zeros, while the other values start near {low:.3g}. If 0 means "
+        f"missing, pass {_option('missing_codes', '0', name)}"
+        + (f", and {_option('transform', repr('log'), name)}." if _skewness(values) > 1 else ".")
+    )
+
+
+def _skewness(values: Array) -> float:
+    some_features = values[:, :: 1 + values.shape[1] // 200]
+    return float(np.nanmedian([skew(column[~np.isnan(column)]) for column in some_features.T]))
+
+
+def _whole(values: Array) -> float:
+    """The share of whole numbers among the values that are not 0."""
+    filled = values[(values != 0) & ~np.isnan(values)]
+    return float(np.mean(filled == np.round(filled)))
+
+
+def _fractional_counts(values: Array, name: str) -> str | None:
+    if np.nanmin(values) < 0 or not 0.25 < _whole(values) < 1 or np.nanquantile(values, 0.99) < 20:
+        return None
+    # A table of mixed columns has whole numbers too, but in columns of their own.
+    mixed = np.mean((values % 1 > 0).any(axis=0) & ((values % 1 == 0) & (values > 0)).any(axis=0))
+    if mixed < 0.5 or np.nanquantile(values, 0.99) < 5 * np.nanmedian(values):
+        return None
+    return (
+        f" looks like estimated counts: {1 - _whole(values):.0%} of them are not whole, so it is taken as Gaussian. "
+        f"To model counts, pass {_option('transform', repr('round'), name)}."
+    )
+
+
+def _shares(values: Array, name: str) -> str | None:
+    if np.nanmin(values) < 0 or _whole(values) == 1 or values.shape[1] < 2:
+        return None
+    totals, top = np.nansum(values, axis=1), np.nanmax(values)
+    whole = next((own for own in (1, 100) if np.mean(np.abs(totals / own - 1) < 0.01) > 0.9), None)
+    if whole and (whole == 1 or _skewness(values) > SKEWED):
+        return (
+            f" looks like proportions: each sample sums to {whole}. Fit the counts behind them, or take log-ratios "
+            f"with {_option('transform', repr('clr'), name)}."
+        )
+    limit = 1 if top <= 1 else 100
+    low, high = np.mean(values < 0.1 * limit), np.mean(values > 0.9 * limit)
+    if top <= limit and (min(low, high) > 0.05 or (limit == 1 and low + high > 0.25)):
+        return (
+            f" looks like beta values or {'proportions' if limit == 1 else 'percentages'}: it lies between 0 and "
+            f"{limit}, "
+            f"and {low + high:.0%} of it is near an end. Pass {_option('transform', repr('logit'), name)}"
+            + (", or the family 'beta'." if limit == 1 else ".")
+        )
+    return None
+
+
+def _rating_scale(values: Array, name: str) -> str | None:
+    """Scales whose top is often chosen are detected as binomial, which serves. The others would be Poisson."""
+    low, high = np.nanmin(values), np.nanmax(values)
+    if _whole(values) < 1 or low < 0 or not 3 <= high <= LONGEST_SCALE:
+        return None
+    if np.mean(np.nanmax(values, axis=0) == high) > 0.9 and np.mean(values == high) > 0.05:
+        return None
+    if np.nanmedian(np.nanvar(values, axis=0) / np.nanmean(values, axis=0)) > 0.45:
+        return None
+    return (
+        f" looks like a rating scale: whole numbers from {low:g} to {high:g}, which vary less than counts do. "
+        f"Pass {_option('families', repr('ordinal'), name)}."
+    )
+
+
+def _unlogged(values: Array, name: str) -> str | None:
+    counts = _whole(values) == 1 and np.nanmin(values) < 100
+    if np.nanmin(values) < 0 or counts or values.shape[1] < 3 or (skewness := _skewness(values)) < SKEWED:
+        return None
+    return (
+        f" is skewed, as intensities and TPM are before their logarithm is taken: a typical feature has a skewness of "
+        f"{skewness:.1f}. Pass {_option('transform', repr('log'), name)}."
+    )

@@ -1,0 +1,78 @@
+"""Which reader a file or a folder goes to."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+from typing import Any
+
+from heterofuse._utils.paths import PathLike
+from heterofuse.errors import DataError
+from heterofuse.readers import plink, sparse_counts
+from heterofuse.readers.delimited import read_bytes
+from heterofuse.readers.excel import read_workbook
+from heterofuse.readers.failures import failures_as_data_errors
+from heterofuse.readers.parquet import read_parquet
+from heterofuse.readers.raw_table import Dialect
+from heterofuse.readers.sample_files import read_sample_files
+from heterofuse.readers.scverse import read_modalities
+from heterofuse.readers.tool_tables import read_delimited
+from heterofuse.readers.zarr_store import read_zarr
+
+EXTENSIONS = re.compile(
+    r"(\.(csv|tsv|tab|txt|xlsx|xlsm|parquet|pq|h5ad|h5mu|zarr|h5|gct|maf|raw|bed|biom|mtx))?(\.gz)?$", re.I
+)
+UNREADABLE = {
+    ".xls": "xlsx or CSV",
+    ".ods": "xlsx or CSV",
+    ".rds": "CSV",
+    ".rdata": "CSV",
+    ".zip": "its unpacked files",
+}
+READERS = {
+    ".xlsx": read_workbook,
+    ".xlsm": read_workbook,
+    ".parquet": read_parquet,
+    ".pq": read_parquet,
+    ".h5ad": read_modalities,
+    ".h5mu": read_modalities,
+    ".zarr": read_zarr,
+}
+
+
+def options_for(path: PathLike) -> set[str]:
+    """The options of :func:`read_blocks` that a file of this kind takes."""
+    by_reader: dict[Any, set[str]] = {None: {"encoding", "separator", "decimal"}, read_workbook: {"sheet", "decimal"}}
+    by_reader |= {read_modalities: {"layer"}, read_zarr: {"layer"}}
+    return by_reader.get(READERS.get(Path(path).suffix.lower()), set())
+
+
+def block_name(path: Path) -> str:
+    """The name of a file without its extensions, or that of a folder."""
+    return EXTENSIONS.sub("", path.name or path.resolve().name, count=1)
+
+
+def read_file(path: Path, dialect: Dialect) -> dict[str, Any]:
+    """The tables of a file, of which those from text are still raw. One that the file does not name has the name ""."""
+    suffix = path.suffix.lower()
+    if not path.exists():
+        raise FileNotFoundError(f"There is no file {path}.")
+    if suffix in UNREADABLE:
+        raise DataError(f"{path}: {suffix} files cannot be read. Use {UNREADABLE[suffix]}.")
+    if path.is_dir() and suffix not in (".zarr", ".parquet"):
+        matrix = sparse_counts.matrix_in(path)
+        return read_file(matrix, dialect) if matrix else {"": read_sample_files(path)}
+    with failures_as_data_errors(path):
+        if suffix in READERS:
+            return READERS[suffix](path, dialect)
+        beginning = read_bytes(path, 512)
+        if beginning.startswith(b"\x89HDF"):
+            found = sparse_counts.read_hdf5(path)
+            return read_modalities(path, dialect, found) if isinstance(found, str) else found
+        if beginning.startswith(b"%%MatrixMarket"):
+            return sparse_counts.read_market(path)
+        if beginning.startswith(plink.MAGIC):
+            return plink.read_bed(path)
+        if re.match(rb'\s*{\s*"', beginning):
+            return sparse_counts.read_biom_json(path)
+    return read_delimited(path, dialect)

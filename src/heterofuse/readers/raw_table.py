@@ -1,0 +1,117 @@
+"""A table as its file has it, before it is known which way it lies and which of its cells are measurements."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from heterofuse._utils.aliases import Array
+from heterofuse._utils.ids import some
+from heterofuse.blocks import roles
+from heterofuse.readers.header import Grid
+from heterofuse.readers.numbers import Cells, unguard
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """How to read text and worksheets. What is None is detected. The columns ``as_text`` stay as written."""
+
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+    allow_text: bool = False
+    as_text: Collection[str] = ()
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f"decimal must be '.' or ',', not {self.decimal!r}.")
+
+
+@dataclass(frozen=True)
+class RawTable:
+    """``rows`` and ``columns`` are the positions in ``cells`` that may be measurements, named ``ids`` and ``names``.
+
+    ``annotations`` are columns that are known to be none. ``features_in_rows`` is None unless the format says.
+    In some formats ``zero_is_missing``.
+    """
+
+    source: str
+    cells: Cells
+    header: list[str]
+    rows: Array
+    columns: Array
+    ids: pd.Index
+    names: pd.Index
+    separator: str
+    decimal: str | None
+    notes: list[str] = field(default_factory=list)
+    annotations: tuple[int, ...] = ()
+    features_in_rows: bool | None = None
+    zero_is_missing: bool = False
+
+    @classmethod
+    def of(
+        cls, source: str, grid: Grid, separator: str, decimal: str | None, lines: list[str] | None = None
+    ) -> RawTable:
+        """With ids from the first column, or from the next if the first only numbers the rows.
+
+        Given the file's ``lines``, a plain table is split all at once.
+        """
+        dots_are_decimal, cells = separator != ";" and decimal != ",", None
+        if lines and grid.first_line and separator != " ":
+            cells = Cells.of_plain_lines(source, lines, grid.first_line, separator, len(grid.header), dots_are_decimal)
+        cells = cells or Cells.read(source, grid.body, dots_are_decimal)
+        rows, columns, header = np.arange(len(cells.lines)), np.arange(len(grid.header)), grid.header
+        table = cls(
+            source, cells, header, rows, columns, pd.Index([]), pd.Index(header), separator, decimal, grid.notes
+        )
+        table = table.with_ids(0)
+        if len(header) > 2 and roles.matching(roles.ROW_NUMBERS, header[:1])[0]:
+            numbered = roles.is_numbering(table.ids) or (not header[0] and all(map(str.isdigit, table.ids)))
+            for column in [*np.flatnonzero(roles.matching(roles.ID, header))[:5].tolist(), 1] if numbered else []:
+                if column and roles.holds_ids(header[column], pd.Series(table.text(column), dtype=object)):
+                    return table.with_ids(column).noting(
+                        f"its first column numbers the rows, so the ids are those of {header[column]!r}"
+                    )
+        return table
+
+    def text(self, column: int) -> list[str]:
+        """What a column says."""
+        return self.cells.text(self.rows, column)
+
+    def noting(self, note: str) -> RawTable:
+        return replace(self, notes=[*self.notes, f"{self.source}: {note}."])
+
+    def with_ids(self, column: int) -> RawTable:
+        ids = pd.Index(
+            [unguard(text) if text[:1] == "'" else text for text in self.text(column)], name=self.header[column] or None
+        )
+        return replace(self.without_columns(self.columns == column), ids=ids)
+
+    def without_columns(self, gone: Array) -> RawTable:
+        return replace(self, columns=self.columns[~gone], names=self.names[~gone])
+
+    def without_rows(self, gone: Array, what: str | None = None) -> RawTable:
+        """If ``what`` they are is given, a note says so."""
+        table = replace(self, rows=self.rows[~gone], ids=self.ids[~gone])
+        return (
+            table.noting(f"set aside {_count(gone, 'row')} {what} ({some(self.ids[gone])})")
+            if what and gone.any()
+            else table
+        )
+
+    def annotating(self, chosen: Array, what: str = "of annotation") -> RawTable:
+        """With these columns as no measurements."""
+        if not chosen.any():
+            return self
+        table = replace(self.without_columns(chosen), annotations=(*self.annotations, *self.columns[chosen].tolist()))
+        listed = ", ".join(map(repr, self.names[chosen][:8])) + ", …" * int(chosen.sum() > 8)
+        return table.noting(f"set aside {_count(chosen, 'column')} {what} ({listed})")
+
+
+def _count(chosen: Array, noun: str) -> str:
+    return f"{chosen.sum()} {noun}{'s' * int(chosen.sum() != 1)}"
