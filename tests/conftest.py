@@ -50,7 +50,11 @@ def blocks(truth):
 def splits(request):
     """A small study is split five times to choose λ. Tests of what comes before or after that need only one split."""
     with pytest.MonkeyPatch.context() as patch:
-        if request.path.parent.name in NOT_ABOUT_SELECTION or request.path.stem == "test_checkpoints":
+        if request.path.parent.name in NOT_ABOUT_SELECTION or request.path.stem in (
+            "test_checkpoints",
+            "test_supervised",
+            "test_asca",
+        ):
             patch.setattr(cross_validation, "MOST_SPLITS", 1)
         yield
 

@@ -22,7 +22,10 @@ FAMILY_EXAMPLES = {name: kind() for name, kind in FAMILIES.items()} | {
     "binomial": hf.Binomial(5),
     "negative_binomial": hf.NegativeBinomial(0.4),
     "beta": FAMILIES["beta"](0.1),
+    "ordinal": hf.Ordinal(0.6),
 }
+# These two have the likelihoods of "ordinal" and "bernoulli", and tests of their own.
+del FAMILY_EXAMPLES["copula"], FAMILY_EXAMPLES["categorical"]
 
 
 def reference(name):
@@ -53,6 +56,21 @@ def low_rank(family, seed=0, shape=(50, 30), rank=2, strength=0.7, missing=0.0):
     return pd.DataFrame(values), theta
 
 
+def level_log_probabilities(family, x, theta):
+    """For levels 1 to 5: equally common ones, or with the thresholds that a fit found."""
+    level, noise = np.clip(x, 1, 5)[..., None], np.sqrt(family.dispersion)
+    if family.margins is None:
+        values, below = np.arange(1, 6), stats.norm.ppf(np.arange(5) / 5)
+    else:
+        _, values, below = family.margins
+    lower = np.where((values <= level) & (below < 30), below, -np.inf).max(axis=-1)
+    upper = np.where(values > level, below, np.inf).min(axis=-1)
+    low, high = (lower - theta) / noise, (upper - theta) / noise
+    return np.log(
+        np.where(low > 0, stats.norm.sf(low) - stats.norm.sf(high), stats.norm.cdf(high) - stats.norm.cdf(low))
+    )
+
+
 def log_likelihood(family, x, theta):
     """Each cell's log-likelihood, from SciPy."""
     match family.name:
@@ -60,6 +78,8 @@ def log_likelihood(family, x, theta):
             return stats.norm.logpdf(x, theta, np.sqrt(family.variance))
         case "probit":
             return stats.norm.logcdf(np.where(x == 1, theta, -theta))
+        case "ordinal":
+            return level_log_probabilities(family, np.nan_to_num(x), theta)
         case "bernoulli" | "binomial":
             return stats.binom.logpmf(x, family.trials, special.expit(theta))
         case "poisson":

@@ -11,6 +11,8 @@ ORDER += [
     "selection",
     "structure",
     "imputation",
+    "supervised",
+    "designs",
     "results",
     "bayes",
     "estimators",

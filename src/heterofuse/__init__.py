@@ -6,6 +6,7 @@ from typing import Any
 
 from heterofuse import bayes, datasets
 from heterofuse.analysis.associations import associations
+from heterofuse.analysis.enrichment import enrichment
 from heterofuse.analysis.stability import agreement, stability
 from heterofuse.bayes.intervals import intervals
 from heterofuse.blocks.column_types import split_by_type
@@ -16,23 +17,39 @@ from heterofuse.comparison.mofa_model import read_mofa
 from heterofuse.comparison.recovery import structure_recovery, theta_error
 from heterofuse.comparison.run_mofapy2 import MOFA
 from heterofuse.errors import DataError, DataWarning, FitWarning, HeterofuseWarning, SamplingWarning
+from heterofuse.estimators.asca import ASCA
 from heterofuse.estimators.gifi import Gifi
 from heterofuse.estimators.gsca import GSCA
+from heterofuse.estimators.kiers import Kiers
 from heterofuse.estimators.linear_pca import LinearPCA
 from heterofuse.estimators.loading import load
 from heterofuse.estimators.logistic_pca import LogisticPCA
 from heterofuse.estimators.pesca import PESCA
 from heterofuse.estimators.projection_logistic_pca import ProjectionLogisticPCA
+from heterofuse.estimators.supervised import PESCAClassifier, PESCARegressor
 from heterofuse.export.mofa import to_mofa
 from heterofuse.export.to_mudata import to_mudata
-from heterofuse.families import Bernoulli, Beta, Binomial, Gaussian, NegativeBinomial, Poisson, Probit
+from heterofuse.families import (
+    Bernoulli,
+    Beta,
+    Binomial,
+    Categorical,
+    Copula,
+    Gaussian,
+    NegativeBinomial,
+    Ordinal,
+    Poisson,
+    Probit,
+)
 from heterofuse.penalties import GDP, SCAD, Lq
 from heterofuse.readers.dispatch import read_blocks, read_table
+from heterofuse.readers.gene_sets import read_gmt
 from heterofuse.readers.long_table import from_long
 from heterofuse.simulation.low_rank import simulate_corrupted, simulate_groups, simulate_gsca, simulate_logistic_pca
 from heterofuse.simulation.multiblock import Simulation, simulate_pesca
 
 __all__ = [
+    "ASCA",
     "GDP",
     "GSCA",
     "MOFA",
@@ -41,16 +58,22 @@ __all__ = [
     "Bernoulli",
     "Beta",
     "Binomial",
+    "Categorical",
+    "Copula",
     "DataError",
     "DataWarning",
     "FitWarning",
     "Gaussian",
     "Gifi",
     "HeterofuseWarning",
+    "Kiers",
     "LinearPCA",
     "LogisticPCA",
     "Lq",
     "NegativeBinomial",
+    "Ordinal",
+    "PESCAClassifier",
+    "PESCARegressor",
     "Poisson",
     "Probit",
     "ProjectionLogisticPCA",
@@ -63,12 +86,14 @@ __all__ = [
     "bayes",
     "compare",
     "datasets",
+    "enrichment",
     "from_long",
     "intervals",
     "load",
     "mean_hellinger_distance",
     "modified_rv",
     "read_blocks",
+    "read_gmt",
     "read_mofa",
     "read_table",
     "relative_squared_error",

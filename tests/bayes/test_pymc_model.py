@@ -58,7 +58,8 @@ def gaps(model, blocks, families, penalty, **options):
         for name, frame in blocks.items():
             x = frame.reindex(model.scores_.index).to_numpy()
             theta = at[f"offsets_{name}"] + at["scores"] @ at[f"loadings_{name}"].T
-            objective -= log_likelihood(families[name], x, theta)[~np.isnan(x)].sum()
+            family = model.families_[name] if name in model.thresholds_ else families[name]
+            objective -= log_likelihood(family, x, theta)[~np.isnan(x)].sum()
         if not step:
             assert objective == pytest.approx(model.objective_, rel=1e-5)
         yield logp + objective

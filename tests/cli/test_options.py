@@ -55,6 +55,11 @@ VALUES = {
         "--n-jobs": "2",
         "--max-iter": "0",
         "--tol": "1e-12",
+        "--max-features": "2",
+        "--outcome": "batch",
+        "--formula": "batch",
+        "--subject": "batch",
+        "--gene-sets": "labels.csv",
     },
     "impute": {flag: value for flag, value in READING.items() if flag not in ("--data", "--family")}
     | {
@@ -64,6 +69,8 @@ VALUES = {
         "--covariates": "labels.csv",
         "--only": "z",
     },
+    "predict": {flag: value for flag, value in READING.items() if flag not in ("--data", "--family")}
+    | {"--quiet": None, "--out": "other"},
     "sample": {"--quiet": None, "--seed": "5"}
     | REPORT
     | {
@@ -94,6 +101,7 @@ STARTS = {
     "compare": ["a.csv --methods pca:1 --out out", "csv.toml --methods pca:1 --out out"],
     "fit": [f"{source} --lam 3 --out out" for source in ("a.csv", "b.csv", "csv.toml")],
     "impute": ["saved --out out"],
+    "predict": ["supervised a=a.csv"],
     "sample": ["saved --method laplace --draws 4"],
 }
 CASES = [(command, start, flag) for command in VALUES for start in STARTS[command] for flag in VALUES[command]]
@@ -123,6 +131,8 @@ def study(tmp_path_factory):
         (folder / f"{kind}.toml").write_text(f'[blocks.a]\nfile = "a.{kind}"\n')
     pd.DataFrame({"batch": np.resize([20230101, 20230102, 20240101], 30)}, a.index).to_csv(folder / "labels.csv")
     hf.PESCA(lam=9).fit({"a": a}).save(folder / "saved" / "fit.nc")
+    (folder / "supervised").mkdir()
+    hf.PESCARegressor(weight=1, cv=2).fit({"a": a}, a.iloc[:, 0] ** 3).save(folder / "supervised" / "fit.nc")
     return folder
 
 

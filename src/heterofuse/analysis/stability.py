@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from scipy.optimize import linear_sum_assignment
 from sklearn.base import clone
 
 from heterofuse._utils.aliases import Array
-from heterofuse._utils.checks import check_number
+from heterofuse._utils.checks import check_choice, check_number
 from heterofuse._utils.progress import Progress
 from heterofuse.blocks.block import Block
 from heterofuse.errors import DataError, HeterofuseWarning
@@ -54,7 +55,13 @@ def _unit_columns(matrix: Array) -> Array:
 
 
 def stability(
-    model: Model, repeats: int = 10, *, fraction: float = 0.8, random_state: int | None = 0, n_jobs: int | None = None
+    model: Model,
+    repeats: int = 10,
+    *,
+    fraction: float = 0.8,
+    random_state: int | None = 0,
+    n_jobs: int | None = None,
+    by: str = "component",
 ) -> pd.DataFrame:
     """Refit a model, selection included, with other seeds on subsamples of its data.
 
@@ -67,15 +74,22 @@ def stability(
     random_state : int, optional
     n_jobs : int, optional
         How many refits joblib runs at once.
+    by : {"component", "feature"}
+        With ``"feature"``, the result says how often each feature is chosen, which suits a fit with ``max_features``.
 
     Returns
     -------
     DataFrame
         For each component, over the refits: the mean and the least ``correlation`` and the mean ``span`` of
         :func:`agreement`, and ``same_blocks``, how often its match is confirmed in exactly the same blocks.
+        By feature, it has a row for each block and feature, and for each component the share of the refits in which
+        its match has a loading there; the column ``any`` is for any component.
     """
     fit = model._fitted
     check_number("repeats", repeats, 1, whole=True)
+    check_choice("by", by, ["component", "feature"])
+    if "outcome" in fit.extras or "tests" in fit.extras:
+        raise DataError(f"stability does not take a {type(model).__name__}. Fit PESCA to its blocks.")
     check_number("fraction", fraction, 0.05, 1)
     samples, template = fit.alignment.samples[fit.alignment.order], clone(model)
     if given := {name: model.size_factors_[name] for name, own in fit.blocks.items() if own.size_factors == "given"}:
@@ -89,16 +103,20 @@ def stability(
     for rng in np.random.default_rng(random_state).spawn(repeats):
         kept = samples[rng.permutation(len(samples))[: round(fraction * len(samples))]]
         jobs.append(delayed(_refit)(template, fit.alignment.blocks, kept, covariates, int(rng.integers(2**31))))
-    tables = []
+    tables, chosen = [], []
     with Progress(getattr(model, "progress", False)) as report:
-        for scores, structure in Parallel(n_jobs=n_jobs, return_as="generator")(jobs):
+        for scores, structure, used in Parallel(n_jobs=n_jobs, return_as="generator")(jobs):
             table = agreement(model.scores_ * model.score_support_, scores)
             table["same_blocks"] = [
                 not pd.isna(match) and members_of(model)[own].equals(structure[match])
                 for own, match in table["match"].items()
             ]
+            matched = {own: used.get(match, False) for own, match in table["match"].items()}
+            chosen.append(pd.DataFrame(matched | {"any": used.any(axis=1)}))
             tables.append(table.drop(columns="match"))
             report("Refitting", repeats)
+    if by == "feature":
+        return pd.concat(chosen).groupby(level=[0, 1], sort=False).mean()
     by_component = pd.concat(tables).groupby(level=0, sort=False)
     summary = by_component.mean()
     summary.insert(1, "least_correlation", by_component["correlation"].min())
@@ -107,10 +125,11 @@ def stability(
 
 def _refit(
     template: Model, blocks: dict[str, Block], kept: pd.Index, covariates: pd.DataFrame | None, seed: int
-) -> tuple[pd.DataFrame, pd.DataFrame]:
+) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
     rows = {name: np.flatnonzero(block.samples.isin(kept)) for name, block in blocks.items()}
     subsample = {
-        name: (block.values[rows[name]], block.samples[rows[name]], block.features) for name, block in blocks.items()
+        name: replace(block, values=block.values[rows[name]], samples=block.samples[rows[name]], taken_in=True)
+        for name, block in blocks.items()
     }
     changes = {"random_state": seed, "progress": False, "checkpoint": None}
     model = clone(template).set_params(**{key: value for key, value in changes.items() if key in template.get_params()})
@@ -118,4 +137,5 @@ def _refit(
         covariates = covariates.loc[kept].loc[:, lambda frame: frame.nunique() > 1]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", HeterofuseWarning)
-        return model.fit_transform(subsample, covariates=covariates), members_of(model)
+        scores = model.fit_transform(subsample, covariates=covariates)
+    return scores, members_of(model), pd.concat(model.loadings_, names=["block", "feature"]) != 0

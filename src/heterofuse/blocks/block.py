@@ -29,7 +29,7 @@ class Block:
     """Samples × features. ``values`` is a NumPy, CSR or Dask array, with NaN in missing cells.
 
     ``levels`` holds, for each two-level text feature, the labels that became 0 and 1. ``recipe`` is what was
-    done to the values on request. The last three are its :class:`~heterofuse.blocks.provenance.Provenance`.
+    done to the values on request. The next three are its :class:`~heterofuse.blocks.provenance.Provenance`.
     """
 
     name: str
@@ -42,6 +42,7 @@ class Block:
     notes: tuple[str, ...] = ()
     annotations: pd.DataFrame | None = None
     oriented: bool = False
+    taken_in: bool = False  # whether the recipe has been applied, and the checks made
 
     @property
     def is_unnamed(self) -> bool:
@@ -51,6 +52,10 @@ class Block:
     def place(self, row: int, column: int) -> str:
         """A cell, in words."""
         return f"Block {self.name!r}, sample {label(self.samples[row])}, feature {label(self.features[column])}"
+
+    def to_array(self) -> Array:
+        """The whole block, dense and unlabelled."""
+        return self.to_frame().to_numpy()
 
     def to_frame(self) -> pd.DataFrame:
         """The whole block, dense."""

@@ -6,16 +6,20 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import pandas as pd
+
 from heterofuse._utils.checks import check_choice, check_number
-from heterofuse.blocks import remedies
-from heterofuse.blocks.block import Block
+from heterofuse.blocks import categories, remedies
+from heterofuse.blocks.block import Block, as_block
 from heterofuse.blocks.inputs import BARE, Layer, as_blocks, named_tables, per_block
 from heterofuse.blocks.near_ids import joined, overlap_notes
 from heterofuse.blocks.recipe import TRANSFORMS, Recipe
 from heterofuse.blocks.suspicions import suspicions
 from heterofuse.errors import DataWarning, warn
+from heterofuse.families import FAMILIES
 
 BINARY = ("bernoulli", "binary", "logit", "probit")
+INDICATORS = "indicators"  # in place of a family, for a method that wants a column for each category
 
 
 @dataclass(frozen=True)
@@ -56,11 +60,38 @@ def as_code(code: Any) -> float | str:
         return str(code)
 
 
+def _with_categories(name: str, table: Any, recipe: Recipe, family: Any, layer: Layer) -> tuple[Any, Recipe]:
+    """The table as its family needs it, and the recipe that says how."""
+    kind = FAMILIES.get(family.lower()) if isinstance(family, str) else family
+    which = (
+        "text"
+        if family == INDICATORS
+        else None
+        if family is None
+        else getattr(kind, "takes_categories", None) or "ordered"
+    )
+    if which == "all" and not isinstance(table, pd.DataFrame):
+        table = as_block(name, table, layer=layer.get(name) if isinstance(layer, Mapping) else layer).to_frame()
+    table = remedies.before_numbers(table, recipe)
+    if not isinstance(table, pd.DataFrame):
+        return table, recipe
+    table = table.mask(table.isin(recipe.missing_codes)) if which == "all" else table
+    found = categories.find_categories(name, table, which, INDICATORS if family == INDICATORS else "chain")
+    return (categories.encoded(name, table, found) if found else table), replace(recipe, categories=found)
+
+
 def take_in(data: Any, layer: Layer, wanted: Remedies, families: Any) -> tuple[dict[str, Block], list[str]]:
-    """The blocks to fit, and all that a user should know of them. What is doubtful or unasked is a warning too."""
+    """The blocks to fit, and all that a user should know of them. What is doubtful or unasked is a warning too.
+
+    Blocks that have been through this already stay as they are.
+    """
     tables = named_tables(data, BARE)
-    recipes = wanted.recipes(list(tables))
-    blocks = as_blocks({name: remedies.before_numbers(table, recipes[name]) for name, table in tables.items()}, layer)
+    if tables and wanted == Remedies() and all(getattr(table, "taken_in", None) is True for table in tables.values()):
+        return tables, list(dict.fromkeys(note for block in tables.values() for note in block.notes))
+    recipes, prepared = wanted.recipes(list(tables)), {}
+    for name, family in zip(tables, per_block("families", families, list(tables)), strict=True):
+        prepared[name], recipes[name] = _with_categories(name, tables[name], recipes[name], family, layer)
+    blocks = as_blocks(prepared, layer)
     if wanted.drop is not None:
         known = {name: [*b.samples, *b.features, *getattr(tables[name], "columns", ())] for name, b in blocks.items()}
         for name, recipe in recipes.items():
@@ -71,7 +102,7 @@ def take_in(data: Any, layer: Layer, wanted: Remedies, families: Any) -> tuple[d
     done, doubts = [note for block in blocks.values() for note in block.notes], []
     for (name, block), family in zip(list(blocks.items()), per_block("families", families, list(blocks)), strict=True):
         recipe = recipes[name]
-        block = remedies.with_gaps_at(remedies.without(block, recipe.dropped, samples_too=True), recipe.missing_codes)
+        block = _cleared(block, recipe, samples_too=True)
         if recipe.transform is None and (family is None or str(family).lower() in BINARY):
             recipe = replace(recipe, two_values=remedies.two_values_of(block))
         if recipe.two_values:
@@ -80,7 +111,7 @@ def take_in(data: Any, layer: Layer, wanted: Remedies, families: Any) -> tuple[d
             )
         recipe = remedies.fitted_transform(block, recipe)
         block = remedies.transformed(block, recipe)
-        doubts += suspicions(block, family is not None or recipe.transform is not None)
+        doubts += suspicions(block, family is not None or bool(recipe.transform or recipe.categories))
         if steps := remedies.in_words(recipe, len(block.features)):
             done.append(f"Block {name!r}: {'; '.join(steps)}.")
         if recipe.top_features:
@@ -92,7 +123,24 @@ def take_in(data: Any, layer: Layer, wanted: Remedies, families: Any) -> tuple[d
     doubts += overlap_notes(blocks)
     for note in doubts:
         warn(note, DataWarning)
-    return blocks, done + doubts
+    return {
+        name: replace(block, notes=(*done, *doubts), taken_in=True) for name, block in blocks.items()
+    }, done + doubts
+
+
+def _cleared(block: Block, recipe: Recipe, samples_too: bool) -> Block:
+    block = remedies.without(block, recipe.dropped, samples_too)
+    numeric = not recipe.categories or any(coding == "number" for *_, coding in recipe.categories)
+    return remedies.with_gaps_at(block, recipe.missing_codes) if numeric else block
+
+
+def _as_fitted(name: str, table: Any, recipe: Recipe) -> Any:
+    if recipe.categories and not isinstance(table, pd.DataFrame | Block):
+        table = as_block(name, table).to_frame()
+    table = remedies.before_numbers(table, recipe)
+    if recipe.categories and isinstance(table, pd.DataFrame):
+        return categories.encoded(name, table.mask(table.isin(recipe.missing_codes)), recipe.categories)
+    return table
 
 
 def take_in_new(data: Any, layer: Layer, fitted: Mapping[str, Block]) -> dict[str, Block]:
@@ -100,12 +148,9 @@ def take_in_new(data: Any, layer: Layer, fitted: Mapping[str, Block]) -> dict[st
     tables = named_tables(data, next(iter(fitted)) if len(fitted) == 1 else BARE)
     recipes = {name: fitted[name].recipe if name in fitted else Recipe() for name in tables}
     levels = {name: block.levels for name, block in fitted.items()}
-    blocks = as_blocks(
-        {name: remedies.before_numbers(own, recipes[name]) for name, own in tables.items()}, layer, levels
-    )
+    blocks = as_blocks({name: _as_fitted(name, own, recipes[name]) for name, own in tables.items()}, layer, levels)
     for name, recipe in recipes.items():
-        block = remedies.with_gaps_at(remedies.without(blocks[name], recipe.dropped, False), recipe.missing_codes)
-        blocks[name] = block = remedies.transformed(block, recipe)
+        blocks[name] = block = remedies.transformed(_cleared(blocks[name], recipe, samples_too=False), recipe)
         if recipe.top_features:
             blocks[name] = remedies.with_features(block, block.features.isin(fitted[name].features))
     return joined(blocks)[0] if any(recipe.join_ids for recipe in recipes.values()) else blocks

@@ -14,6 +14,8 @@ class Recipe:
     that were ``dropped`` or not among the ``top_features`` go.
 
     ``offset`` is added before a logarithm, or is how near the logit comes to 0 and to ``whole``.
+    ``categories`` has a (feature, levels, coding) for each column of a table that has categories; see
+    :mod:`heterofuse.blocks.categories`.
     """
 
     dropped: tuple[Any, ...] = ()
@@ -24,3 +26,4 @@ class Recipe:
     whole: float = 1.0
     top_features: int | None = None
     join_ids: bool = False
+    categories: tuple[tuple[Any, tuple[Any, ...], str], ...] = ()

@@ -162,6 +162,12 @@ def in_words(recipe: Recipe, n_features: int) -> list[str]:
     }
     steps = [f"{len(recipe.dropped)} named rows or columns were dropped"] * bool(recipe.dropped)
     steps += [f"{code!r} means missing" for code in recipe.missing_codes]
+    nominal = [str(feature) for feature, _, coding in recipe.categories if coding in ("chain", "indicators")]
+    steps += (
+        [f"{len(nominal)} features of categories (such as {nominal[0]!r}) have columns for their levels"]
+        if nominal
+        else []
+    )
     steps += [transforms[recipe.transform]] if recipe.transform else []
     if recipe.top_features and recipe.top_features < n_features:
         steps.append(f"the {recipe.top_features} most variable of its {n_features} features were kept")

@@ -65,7 +65,9 @@ def _overview(blocks: dict[str, Block], job: Job) -> pd.DataFrame:
             "features": len(block.features),
             "missing": f"{1 - stats[name].count.mean() / len(block.samples):.0%}",
             "values": f"{stats[name].low.min():.4g} to {stats[name].high.max():.4g}",
-            "family": family or str(detect_family(stats[name])).replace("poisson", "counts") + " (detected)",
+            "family": family
+            or str(detect_family(stats[name], bool(block.recipe.categories))).replace("poisson", "counts")
+            + " (detected)",
         }
         for (name, block), family in zip(blocks.items(), given, strict=True)
     }

@@ -6,12 +6,11 @@ import argparse
 
 from heterofuse._utils.paths import safe_names
 from heterofuse.cli.job import decline_unused, reading_of
-from heterofuse.cli.model_file import side_table, words_among
+from heterofuse.cli.model_file import side_table
 from heterofuse.cli.options import decline
-from heterofuse.cli.saved_fit import fit_with_prior
+from heterofuse.cli.saved_fit import fit_with_prior, read_new_samples
 from heterofuse.export.output_folder import OutputFolder
 from heterofuse.export.result_files import IMPUTATION_ERROR, write_csv
-from heterofuse.readers.dispatch import read_blocks
 
 
 def impute(arguments: argparse.Namespace) -> None:
@@ -28,14 +27,7 @@ def impute(arguments: argparse.Namespace) -> None:
         covariates = side_table(
             arguments.covariates, reading.for_side_table(arguments.covariates), None, spelled, "The fit"
         )
-    given = _named_files(arguments.new or [])
-    fitted = model.result_.alignment.blocks
-    words = words_among({name: fitted[name].recipe.missing_codes for name in given if name in fitted})
-    new = (
-        read_blocks(list(given.items()), **reading.for_files(list(given.values())), missing_codes=words)
-        if given
-        else None
-    )
+    new = read_new_samples(model, arguments.new, reading) if arguments.new else None
     decline_unused(reading)
     chosen = arguments.only or list(model.loadings_)
     files = {name: f"imputed_{stem}.csv" for name, stem in safe_names(model.loadings_).items() if name in chosen}
@@ -50,13 +42,3 @@ def impute(arguments: argparse.Namespace) -> None:
         print("Cross-validated loss, where 1 is the column means' and 0 is perfect:\n")
         print(errors.rename_axis(None).to_string(float_format="{:.2f}".format, na_rep="·"))
         print(f"\nWrote {', '.join(files.values())} to {output.path}.")
-
-
-def _named_files(words: list[str]) -> dict[str, str]:
-    files: dict[str, str] = {}
-    for word in words:
-        name, _, path = word.partition("=")
-        if not path or name in files:
-            raise ValueError(f"--new takes BLOCK=FILE, once for each block, not {word!r}.")
-        files[name] = path
-    return files

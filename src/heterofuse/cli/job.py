@@ -14,7 +14,19 @@ from heterofuse.cli.options import decline
 from heterofuse.estimators.base import Model
 from heterofuse.readers.dispatch import read_blocks, read_table
 
-SETTINGS = ("sparsity", "n_components", "cv", "split", "n_jobs", "max_iter", "tol", "random_state", "checkpoint")
+SETTINGS = (
+    "sparsity",
+    "n_components",
+    "cv",
+    "split",
+    "n_jobs",
+    "max_iter",
+    "tol",
+    "random_state",
+    "checkpoint",
+    "formula",
+    "subject",
+)
 
 
 def named_paths(inputs: list[str]) -> list[tuple[Any, str]]:
@@ -125,6 +137,11 @@ def apply_model_options(job: Job, arguments: argparse.Namespace) -> None:
         _override(job, name, getattr(arguments, name))
     for name in ("lam", "dispersion"):
         _override(job, name, _by_block(f"--{name}", getattr(arguments, name), numbers=True))
+    _override(job, "max_features", _whole("--max-features", _by_block("--max-features", arguments.max_features)))
+    job.outcome = arguments.outcome or job.outcome
+    if arguments.gene_sets:
+        ((block, path),) = named_paths([arguments.gene_sets])
+        job.gene_sets = block, Path(path)
     if arguments.scale:
         job.settings["scale"] = None if arguments.scale == "none" else arguments.scale
     if arguments.penalty:

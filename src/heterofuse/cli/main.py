@@ -71,6 +71,12 @@ def build_parser() -> argparse.ArgumentParser:
     impute.add_argument("--out", type=Path, metavar="DIR", help="the folder for the tables (default: the fit's)")
     add_reading_options(impute)
 
+    predict = add("predict", "predict", "predict the outcome of new samples, from a fit that had --outcome")
+    predict.add_argument("folder", type=Path, metavar="DIR", help="a folder that fit wrote")
+    predict.add_argument("new", nargs="+", metavar="BLOCK=FILE", help="the new samples' tables: any of the blocks")
+    predict.add_argument("--out", type=Path, metavar="DIR", help="the folder for predictions.csv (default: the fit's)")
+    add_reading_options(predict)
+
     sample = add("sample", "sample", "draw from the posterior of a saved fit")
     sample.add_argument("folder", type=Path, metavar="DIR", help="a folder that fit or demo wrote")
     sample.add_argument(

@@ -14,6 +14,7 @@ from typing import Any
 import pandas as pd
 
 from heterofuse._utils.paths import PathLike
+from heterofuse.analysis.associations import is_continuous
 from heterofuse.blocks.inputs import check_block_names
 from heterofuse.blocks.intake import as_code
 from heterofuse.blocks.remedies import as_list
@@ -33,7 +34,13 @@ DATA_VARIABLE = "HETEROFUSE_DATA"
 READING = ("features_in_rows", "layer", "encoding", "separator", "decimal", "sheet")
 DIALECT = ("encoding", "separator", "decimal", "sheet")
 REMEDIES = ("missing_codes", "transform", "top_features")
-PER_BLOCK = {"family": "families", "lam": "lam", "dispersion": "dispersion", "size_factors": "size_factors"}
+PER_BLOCK = {
+    "family": "families",
+    "lam": "lam",
+    "dispersion": "dispersion",
+    "size_factors": "size_factors",
+    "max_features": "max_features",
+}
 
 
 @dataclass
@@ -48,17 +55,31 @@ class Job:
     truth: Simulation | None = None
     reads_data_folder: bool = False
     remedies: dict[str, Any] = field(default_factory=dict)
+    outcome: str | None = None
+    gene_sets: tuple[str | None, Path] | None = None
 
     def model(self) -> Model:
         """The estimator, unfitted."""
-        known = {name.lower(): kind for name, kind in Model.registry.items()}
-        kind = known.get(self.estimator.lower().replace("-", "").replace("_", ""))
+        known, name = {name.lower(): kind for name, kind in Model.registry.items()}, self.estimator
+        if name == Job.estimator and self.outcome:
+            name = "PESCARegressor" if is_continuous(self.outcome_values()) else "PESCAClassifier"
+        elif name == Job.estimator and "formula" in self.settings:
+            name = "ASCA"
+        kind = known.get(name.lower().replace("-", "").replace("_", ""))
         if kind is None:
             raise DataError(
                 f"Unknown estimator {self.estimator!r}. Choose from {sorted(k.__name__ for k in known.values())}."
             )
         check_keys(f"the settings of {kind.__name__}", self.settings, kind().get_params())
+        if self.outcome and not hasattr(kind, "predictions"):
+            raise DataError(f"{kind.__name__} takes no outcome (--outcome). Leave out the one or the other.")
         return kind(**self.settings)
+
+    def outcome_values(self) -> pd.Series:
+        """The column of the labels that is to be predicted."""
+        if self.labels is None:
+            raise DataError("The outcome (--outcome) is a column of the labels, and there are none. Pass --labels.")
+        return self.labels[columns_of(self.labels, self.outcome, "The outcome")[0]]
 
 
 @dataclass
@@ -131,7 +152,7 @@ def read_model_file(path: Path, data: Path | None = None, reading: Reading | Non
         raise DataError(f"{path} needs either [blocks.NAME] tables or a [simulation] table.")
     check_keys(f"[model] of {path}", content.get("model", {}), content.get("model", ()))
     settings = dict(content.get("model", {}))
-    job = Job({}, str(settings.pop("estimator", "PESCA")), settings)
+    job = Job({}, str(settings.pop("estimator", "PESCA")), settings, outcome=settings.pop("outcome", None))
     if "penalty" in settings:
         settings["penalty"] = make_penalty(settings["penalty"])
     if settings.get("scale") in ("none", False):
@@ -191,7 +212,7 @@ def _file(table: Mapping[str, Any], folder: Path, where: str) -> Path:
 
 def _add_block(job: Job, name: str, table: Any, folder: Path, reading: Reading, where: str) -> Source:
     """Put a block's settings into the job, and read its file."""
-    check_keys(where, table, ("file", "drop", "trials", *READING, *PER_BLOCK, *REMEDIES))
+    check_keys(where, table, ("file", "drop", "trials", "gene_sets", *READING, *PER_BLOCK, *REMEDIES))
     file = _file(table, folder, where)
     for key in table.keys() & set(READING) - options_for(file) - {"features_in_rows"}:
         warn(f"{key}={table[key]!r} is not used: it does not apply to {file}.", DataWarning)
@@ -202,6 +223,10 @@ def _add_block(job: Job, name: str, table: Any, folder: Path, reading: Reading, 
             if not isinstance(job.settings.setdefault(setting, {}), dict):
                 raise DataError(f"{where} sets {key}, and so does [model]. Keep one.")
             job.settings[setting][name] = own[key]
+    if "gene_sets" in table:
+        if job.gene_sets:
+            raise DataError(f"{where} has gene_sets, and so does another block. Keep one.")
+        job.gene_sets = name, _file({"file": table["gene_sets"]}, folder, where)
     for key in table.keys() & set(REMEDIES):
         job.remedies.setdefault(key, {})[name] = table[key]
     drop, codes = (

@@ -53,7 +53,8 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--model",
         metavar="NAME",
-        help="pesca (the default), gsca, logistic-pca, projection-logistic-pca, gifi or linear-pca",
+        help="pesca (the default), gsca, logistic-pca, projection-logistic-pca, gifi, kiers, linear-pca, "
+        "pesca-classifier, pesca-regressor or asca",
     )
     group.add_argument("--penalty", metavar="NAME[=VALUE]", help="gdp, lq or scad, with its gamma or q; or none")
     group.add_argument("--sparsity", help="group, group_l1, element, composite or row")
@@ -63,6 +64,11 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--scale", choices=["noise", "std", "none"], help="the scaling of Gaussian features")
     group.add_argument("--n-components", type=int, metavar="N", help="the most components")
+    group.add_argument("--max-features", action="append", metavar="[BLOCK=]N", help="the most features in a component")
+    group.add_argument("--outcome", metavar="COLUMN", help="predict this column of the labels")
+    group.add_argument("--formula", help="test the terms of a design in the labels, such as 'diet * genotype'")
+    group.add_argument("--subject", metavar="COLUMN", help="with --formula, the column that marks repeated measures")
+    group.add_argument("--gene-sets", metavar="[BLOCK=]FILE", help="test the components against the sets of a GMT file")
     group.add_argument("--covariates", type=Path, metavar="FILE", help="a table of covariates, by sample")
     group.add_argument(
         "--categorical", action="append", default=[], metavar="COLUMN", help="a covariate coded as numbers"

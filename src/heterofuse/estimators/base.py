@@ -75,6 +75,8 @@ class Model(TransformerMixin, BaseEstimator, ABC):
         feature; for counts, the size factor of each sample.
     feature_metadata_ : dict
         For each block whose file annotated its features: features × annotations, as text.
+    thresholds_ : dict
+        For each ordinal or copula block: features × the thresholds between their levels.
     set_aside_ : dict
         The ``"samples"`` and each block's ``"features"`` that were left out of the fit.
     objective_, objective_history_, converged_, n_iter_, n_components_, cv_results_
@@ -86,7 +88,8 @@ class Model(TransformerMixin, BaseEstimator, ABC):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        Model.registry.setdefault(cls.__name__, cls)
+        if not any(getattr(own, "__isabstractmethod__", False) for own in vars(cls).values()):
+            Model.registry.setdefault(cls.__name__, cls)
 
     @abstractmethod
     def _fit(self, blocks: dict[str, Block], init: Any, covariates: Any) -> FitResult:
@@ -135,7 +138,7 @@ class Model(TransformerMixin, BaseEstimator, ABC):
             Take sample ids that differ only in case, separators, a prefix or a suffix to be the same.
         """
         remedies = Remedies(drop, missing_codes, transform, top_features, join_ids)
-        given, notes = take_in(blocks, layer, remedies, getattr(self, "families", self._only_family))
+        given, notes = take_in(blocks, layer, remedies, self._families)
         cells = max(len(own.samples) for own in given.values()) * sum(len(own.features) for own in given.values())
         with using_threads(getattr(self, "n_jobs", None)) if is_large(cells) else nullcontext():
             result = self._fit(given, init, covariates)
@@ -147,6 +150,11 @@ class Model(TransformerMixin, BaseEstimator, ABC):
         for note in result.notes:
             warn(note, FitWarning)
         return self
+
+    @property
+    def _families(self) -> Any:
+        """What the blocks are taken in for."""
+        return getattr(self, "families", self._only_family)
 
     @property
     def _fitted(self) -> FitResult:
@@ -172,6 +180,7 @@ class Model(TransformerMixin, BaseEstimator, ABC):
     noise_variance_ = fitted(attributes.noise_variance)
     size_factors_ = fitted(attributes.size_factors)
     feature_metadata_ = fitted(attributes.feature_metadata)
+    thresholds_ = fitted(attributes.thresholds)
     set_aside_ = fitted(attributes.set_aside)
     objective_ = fitted(lambda fit: float(fit.history[-1]))
     objective_history_ = fitted(lambda fit: fit.history.copy())
@@ -262,8 +271,9 @@ class Model(TransformerMixin, BaseEstimator, ABC):
         ----------
         blocks : optional
             Any subset of the blocks, for new samples. Their other blocks are filled in.
-        kind : {"mean", "link"}
-            ``"link"`` gives Θ.
+        kind : {"mean", "link", "probability"}
+            ``"link"`` gives Θ, and ``"probability"`` a column for each level of each binary, ordinal or categorical
+            feature. The "mean" of a feature of categories is its likeliest level.
         samples : ids or slice, optional
             Only these rows, which keeps the result small.
         only : block names, optional

@@ -93,6 +93,7 @@ def _fingerprint(prepared: Prepared, estimator: str, settings: Mapping[str, Any]
     """A digest of the settings, the labels, the design, and sums that a change to any cell would move."""
     alignment, problem = prepared.alignment, prepared.problem
     fixed = {name: to_json(value) for name, value in settings.items() if name not in FREE_SETTINGS}
+    fixed = {name: value for name, value in fixed.items() if (name, value) != ("max_features", None)}  # as in 0.1.0
     labels = [
         alignment.samples[alignment.order],
         *(alignment.blocks[name].features[alignment.columns[name]] for name in alignment.names),

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from heterofuse._utils.checks import check_number, make_rng
+from heterofuse._utils.progress import Progress
 from heterofuse.blocks.block import Block
 from heterofuse.estimators.pipeline import check_rank
 from heterofuse.families import Family
@@ -42,7 +43,7 @@ def fit_fixed_rank(
     prepared = prepare(
         blocks,
         covariates,
-        make_rng(0),
+        make_rng(model.random_state),
         families=family,
         dispersion=variance,
         scale=None,
@@ -66,7 +67,9 @@ def flat_prior(prepared: Prepared) -> SpectralPrior:
 
 def least_squares(model: Any, prepared: Prepared) -> Solution:
     """The best approximation of the estimator's rank."""
-    start = with_full_rank(prepared.problem, flat_prior(prepared), SearchOptions(model.n_components, make_rng(0)))
-    return minimise(
-        start.problem, start.prior, start.point, max_iter=model.max_iter, tol=model.tol, most=model.n_components
+    start = with_full_rank(
+        prepared.problem, flat_prior(prepared), SearchOptions(model.n_components, make_rng(model.random_state))
     )
+    with Progress(model.progress) as report:
+        limits = {"max_iter": model.max_iter, "tol": model.tol, "most": model.n_components}
+        return minimise(start.problem, start.prior, start.point, **limits, observe=lambda _: report("Fitting"))

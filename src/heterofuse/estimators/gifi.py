@@ -28,6 +28,10 @@ class Gifi(Model):
         The relative gain of an iteration at which the fit stops.
     whiten : bool, default False
         Whether :meth:`transform` gives scores of variance 1, as a pipeline needs, in place of length 1.
+    random_state : int, Generator or None, default 0
+        The seed of the start.
+    progress : bool, default True
+        Whether long fits show a progress bar.
     """
 
     def __init__(
@@ -37,11 +41,15 @@ class Gifi(Model):
         max_iter: int = 2000,
         tol: float = 1e-9,
         whiten: bool = False,
+        random_state: Any = 0,
+        progress: bool = True,
     ) -> None:
         self.n_components = n_components
         self.max_iter = max_iter
         self.tol = tol
         self.whiten = whiten
+        self.random_state = random_state
+        self.progress = progress
 
     def _fit(self, blocks: dict[str, Block], init: Any, covariates: Any) -> FitResult:
         check_support(blocks, dict.fromkeys(blocks, Bernoulli()))

@@ -24,6 +24,10 @@ class LinearPCA(Model):
         The relative gain of an iteration at which the fit stops.
     whiten : bool, default False
         Whether :meth:`transform` gives scores of variance 1, as a pipeline needs, in place of length 1.
+    random_state : int, Generator or None, default 0
+        The seed of the start.
+    progress : bool, default True
+        Whether long fits show a progress bar.
     """
 
     _only_family = "gaussian"
@@ -36,12 +40,16 @@ class LinearPCA(Model):
         max_iter: int = 2000,
         tol: float = 1e-9,
         whiten: bool = False,
+        random_state: Any = 0,
+        progress: bool = True,
     ) -> None:
         self.n_components = n_components
         self.standardise = standardise
         self.max_iter = max_iter
         self.tol = tol
         self.whiten = whiten
+        self.random_state = random_state
+        self.progress = progress
 
     def _fit(self, blocks: dict[str, Block], init: Any, covariates: Any) -> FitResult:
         return fit_fixed_rank(self, blocks, init, covariates, Gaussian(), least_squares, self.standardise)

@@ -9,6 +9,7 @@ from typing import Any
 from heterofuse._utils.checks import check_choice, check_number
 from heterofuse._utils.paths import PathLike
 from heterofuse.blocks.block import Block
+from heterofuse.blocks.inputs import per_block
 from heterofuse.chunks.dataset import consecutive_slices
 from heterofuse.estimators.base import Model, fitted
 from heterofuse.estimators.pipeline import fit_penalised
@@ -22,6 +23,7 @@ from heterofuse.selection.cross_validation import cross_validate
 from heterofuse.selection.family_search import cross_validate_by_family
 from heterofuse.selection.initial_components import with_given_lambda
 from heterofuse.selection.search_options import ChooseLambda
+from heterofuse.selection.signatures import with_few_features
 
 
 class PESCA(PosteriorMixin, Model):
@@ -35,7 +37,8 @@ class PESCA(PosteriorMixin, Model):
     ----------
     families : name, family or mapping, optional
         ``"gaussian"``, ``"bernoulli"``, ``"probit"``, ``"binomial"``, ``"poisson"``,
-        ``"negative_binomial"`` or ``"beta"``, or an object such as ``Binomial(2)``. Those left out are detected.
+        ``"negative_binomial"``, ``"beta"``, ``"ordinal"``, ``"categorical"`` or ``"copula"``, or an object such as
+        ``Binomial(2)``. Those left out are detected.
     penalty : GDP, Lq or SCAD
         The concave function g.
     sparsity : {"group", "group_l1", "element", "composite", "row"}
@@ -76,6 +79,8 @@ class PESCA(PosteriorMixin, Model):
         carries on from it. It is removed on convergence.
     whiten : bool, default False
         Whether :meth:`transform` gives scores of variance 1, as a pipeline needs, in place of length 1.
+    max_features : int or mapping, optional
+        The most features of a block that one component may have. The penalty still keeps their loadings bounded.
 
     Attributes
     ----------
@@ -112,6 +117,7 @@ class PESCA(PosteriorMixin, Model):
         progress: bool = True,
         checkpoint: PathLike | None = None,
         whiten: bool = False,
+        max_features: int | Mapping[str, int] | None = None,
     ) -> None:
         self.families = families
         self.penalty = penalty
@@ -131,6 +137,7 @@ class PESCA(PosteriorMixin, Model):
         self.progress = progress
         self.checkpoint = checkpoint
         self.whiten = whiten
+        self.max_features = max_features
 
     lam_ = fitted(lambda fit: {name: block.lam for name, block in fit.blocks.items()})
 
@@ -151,10 +158,21 @@ class PESCA(PosteriorMixin, Model):
             "cv_family": cross_validate_by_family,
         }
         choose_lambda = searches[self.lam] if isinstance(self.lam, str) else with_given_lambda
+        if self.max_features is not None:
+            choose_lambda = partial(with_few_features, choose_lambda)
         settings = Settings.of(self, init=init, covariates=covariates)
         return fit_penalised(blocks, partial(self._prior, lams=lams), choose_lambda, settings)
 
     def _prior(self, alignment: Alignment, lams: Mapping[str, float]) -> Prior:
         runs = consecutive_slices([len(alignment.columns[name]) for name in alignment.names])
         ordered = tuple(float(lams[name]) for name in alignment.names)
-        return BlockPrior(as_penalty(self.penalty), runs, ordered, SPARSITIES[self.sparsity])
+        prior = BlockPrior(as_penalty(self.penalty), runs, ordered, SPARSITIES[self.sparsity])
+        if self.max_features is None:
+            return prior
+        limits = [
+            runs[-1].stop if own is None else own
+            for own in per_block("max_features", self.max_features, alignment.names)
+        ]
+        for limit in limits:
+            check_number("max_features", limit, 1, whole=True)
+        return prior.limited(limits)

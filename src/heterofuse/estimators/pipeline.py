@@ -11,9 +11,10 @@ from heterofuse._utils.checks import make_rng
 from heterofuse._utils.limits import check_dense_size
 from heterofuse._utils.progress import Progress
 from heterofuse.blocks.block import Block
+from heterofuse.chunks.dataset import consecutive_slices
 from heterofuse.estimators.checkpoint import Checkpoint
 from heterofuse.estimators.settings import Settings
-from heterofuse.penalties import SCAD, Prior, SpectralPrior
+from heterofuse.penalties import GDP, SCAD, BlockPrior, Prior, SpectralPrior
 from heterofuse.prepare.alignment import Alignment
 from heterofuse.prepare.build_problem import Prepared, prepare
 from heterofuse.prepare.initial_values import start_from
@@ -48,6 +49,7 @@ def fit_penalised(
             scale=settings.scale,
             size_factors=settings.size_factors,
             float32_tol=settings.tol if settings.accelerate else 0,
+            as_they_are=settings.as_they_are,
         )
         report("Preparing")
         options, unchosen = _search_options(prepared, settings, rng, report), prior(prepared.alignment)
@@ -59,6 +61,12 @@ def fit_penalised(
         solution = _solve(prepared, start, options, settings, checkpoint)
     notes = list(_warnings(prepared, start.prior, solution, options.most, settings))
     return replace(result_from(prepared, solution, start.prior), cv_results=start.cv_results, notes=notes)
+
+
+def unchosen_prior(alignment: Alignment) -> Prior:
+    """P-ESCA's group GDP, before any λ is chosen."""
+    runs = consecutive_slices([len(alignment.columns[name]) for name in alignment.names])
+    return BlockPrior(GDP(), runs, (0.0,) * len(runs))
 
 
 def _search_options(

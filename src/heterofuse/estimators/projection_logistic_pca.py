@@ -36,6 +36,10 @@ class ProjectionLogisticPCA(Model):
         The relative gain of an iteration at which the fit stops.
     whiten : bool, default False
         Whether :meth:`transform` gives scores of variance 1, as a pipeline needs, in place of length 1.
+    random_state : int, Generator or None, default 0
+        The seed of the start.
+    progress : bool, default True
+        Whether long fits show a progress bar.
     """
 
     def __init__(
@@ -46,12 +50,16 @@ class ProjectionLogisticPCA(Model):
         max_iter: int = 2000,
         tol: float = 1e-6,
         whiten: bool = False,
+        random_state: Any = 0,
+        progress: bool = True,
     ) -> None:
         self.n_components = n_components
         self.m = m
         self.max_iter = max_iter
         self.tol = tol
         self.whiten = whiten
+        self.random_state = random_state
+        self.progress = progress
 
     def _fit(self, blocks: dict[str, Block], init: Any, covariates: Any) -> FitResult:
         check_number("m", self.m, 1e-6)

@@ -21,6 +21,7 @@ class Settings:
 
     With ``exact_rank`` the fit is to have ``n_components``, and no fewer. With ``joint_variances`` the noise
     variances are estimated along with Θ. ``identity`` is the estimator's name and parameters, for a checkpoint.
+    The Gaussian blocks ``as_they_are`` are only standardised, with no search for their noise.
     """
 
     families: Any
@@ -42,6 +43,7 @@ class Settings:
     covariates: Any = None
     exact_rank: bool = False
     joint_variances: bool = False
+    as_they_are: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, model: Any, **others: Any) -> Settings:

@@ -37,6 +37,7 @@ def write_report(
     color: str | None = None,
     posterior: Any = None,
     truth: pd.DataFrame | None = None,
+    enrichment: pd.DataFrame | None = None,
 ) -> None:
     """Write the data, the structure, the plots and the warnings as one HTML file that needs nothing else.
 
@@ -50,6 +51,8 @@ def write_report(
         Adds the uncertainty.
     truth : DataFrame, optional
         A table from :func:`heterofuse.structure_recovery`.
+    enrichment : DataFrame, optional
+        A table from :func:`heterofuse.enrichment`.
     """
     labels = None if labels is None else aligned_metadata(labels, model.scores_.index)
     check_colour(labels, color)
@@ -71,6 +74,8 @@ def write_report(
         listed=_listed(model),
         truth=None if truth is None else truth.map(lambda value: "·" if pd.isna(value) else f"{value:.3g}"),
         posterior=posterior,
+        enrichment=enrichment,
+        numbers=_in_words,
         sampling=sampling,
         settings=pd.Series(settings).to_frame("value"),
         **_components(model, list(summary.ranked[:LEADING]), labels, color),
@@ -85,6 +90,10 @@ def check_colour(labels: pd.DataFrame | None, color: str | None) -> None:
         raise ValueError(
             f"To colour by {color!r}, pass labels with that column; they have {[] if labels is None else list(labels)}."
         )
+
+
+def _in_words(table: pd.DataFrame) -> pd.DataFrame:
+    return table.map(lambda value: "·" if pd.isna(value) else f"{value:.3g}" if isinstance(value, float) else value)
 
 
 def _listed(model: Model) -> dict[str, list[str]]:

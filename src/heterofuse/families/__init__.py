@@ -7,8 +7,11 @@ from heterofuse.families.base import FAMILIES, Family
 from heterofuse.families.bernoulli import Bernoulli
 from heterofuse.families.beta import Beta
 from heterofuse.families.binomial import Binomial
+from heterofuse.families.categorical import Categorical
+from heterofuse.families.copula import Copula
 from heterofuse.families.gaussian import Gaussian
 from heterofuse.families.negative_binomial import NegativeBinomial
+from heterofuse.families.ordinal import Ordinal
 from heterofuse.families.poisson import Poisson
 from heterofuse.families.probit import Probit
 
@@ -16,4 +19,17 @@ from heterofuse.families.probit import Probit
 for _module in iter_modules(__path__):
     import_module(f"{__name__}.{_module.name}")
 
-__all__ = ["FAMILIES", "Bernoulli", "Beta", "Binomial", "Family", "Gaussian", "NegativeBinomial", "Poisson", "Probit"]
+__all__ = [
+    "FAMILIES",
+    "Bernoulli",
+    "Beta",
+    "Binomial",
+    "Categorical",
+    "Copula",
+    "Family",
+    "Gaussian",
+    "NegativeBinomial",
+    "Ordinal",
+    "Poisson",
+    "Probit",
+]

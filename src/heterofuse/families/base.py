@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, cast
 
@@ -33,6 +34,8 @@ class Family(ABC):
     """Whether any finite value is allowed, so that features may be centred and scaled."""
     discrete: ClassVar[bool] = False
     """Whether the values are whole numbers."""
+    takes_categories: ClassVar[str | None] = None
+    """Which columns become chains of yes-or-no choices before the fit: ``"all"``, or those of ``"text"``."""
     dispersion_scope: ClassVar[str | None] = None
     """``"block"`` or ``"feature"`` if there is a dispersion: a parameter that grows with the noise."""
     dispersion_range: ClassVar[tuple[float, float]] = (3e-3, 50.0)
@@ -129,6 +132,24 @@ class Family(ABC):
         """The family that its name stands for, in a block with these statistics."""
         return cls()
 
+    def learnt_from(self, read: Callable[[], Array]) -> Family:
+        """The family with what it must know of a block's values, which ``read`` gives as a dense array."""
+        return self
+
+    def rough_offset(self, mean: Array) -> Array:
+        """A start for the offset of a feature with this mean."""
+        return self.link(mean)
+
+    def information(self, theta: Array) -> Array:
+        """About what a cell at Θ tells of it: the curvature at the mean."""
+        return self.curvature(self.mean(theta), theta)
+
+    def level_probabilities(self, theta: Array) -> tuple[Array, Array]:
+        """Each feature's levels, padded with NaN, and their probabilities along a new last axis of ``theta``."""
+        if not self.binary:
+            raise ValueError(f"The {self} family has no classes to give probabilities of. Choose blocks with only=.")
+        return np.array([0, 1]), np.stack([1 - self.mean(theta), self.mean(theta)], axis=-1)
+
     def caveat(self, stats: FeatureStats) -> str | None:
         """What the user should know about how a block with these statistics is read."""
         return None
@@ -145,6 +166,10 @@ class Family(ABC):
         """The same family for a selection of its features."""
         by_feature = self.dispersion_scope == "feature" and np.ndim(self.dispersion)
         return self.with_dispersion(np.asarray(self.dispersion)[columns]) if by_feature else self
+
+    def for_all_features(self) -> Family:
+        """The family with what :meth:`learnt_from` found for every feature again. Dispersions stay as they are."""
+        return self
 
     def scoring_family(self) -> Family:
         """The family whose deviance judges predictions of held-out cells."""

@@ -17,7 +17,10 @@ from heterofuse.penalties.sparsity import SPARSITIES, Sparsity
 
 @dataclass(frozen=True)
 class Prior(ABC):
-    """A concave function applied to runs of rows of the stacked loadings, each run with its own λ."""
+    """A concave function applied to runs of rows of the stacked loadings, each run with its own λ.
+
+    ``limits`` has, for each run or for none, the most loadings that one component may have in it.
+    """
 
     rotate_every: ClassVar[int] = 4
     coupled: ClassVar[bool] = False
@@ -25,6 +28,30 @@ class Prior(ABC):
     runs: tuple[slice, ...]
     lams: tuple[float, ...]
     sparsity: Sparsity = SPARSITIES["group"]
+    limits: tuple[int, ...] = ()
+
+    def limited(self, limits: Sequence[int]) -> Self:
+        """The prior under these limits. A run counts as being only that wide."""
+        return replace(
+            self, limits=tuple(min(limit, run.stop - run.start) for limit, run in zip(limits, self.runs, strict=True))
+        )
+
+    def with_free_run(self, position: int, runs: Sequence[slice]) -> Self:
+        """The prior on these runs, of which the one at ``position`` is new and has no penalty."""
+        return replace(self, runs=tuple(runs), lams=inserted(self.lams, position, 0.0))
+
+    def truncate(self, target: Array, curvature: Array) -> Array:
+        """Keep, in place, the loadings of each component that lower the surrogate most."""
+        for run, limit in zip(self.runs, self.limits, strict=False):
+            if limit < run.stop - run.start:
+                weakest = np.argpartition(-np.square(target[run]) * curvature[run, None], limit, axis=0)[limit:]
+                np.put_along_axis(target[run], weakest, 0, axis=0)
+        return target
+
+    @property
+    def keeps_columns_whole(self) -> bool:
+        """Whether a block's loadings on a component are all zero or all free, so that they may be mixed."""
+        return self.sparsity.by_component and not self.limits
 
     def with_lams(self, lams: Sequence[float] | Array) -> Self:
         """The same prior at other λ."""
@@ -60,7 +87,7 @@ class Prior(ABC):
 
     def weight(self, run: slice) -> float:
         """What this run's λ is multiplied by."""
-        return self.sparsity.weight(run.stop - run.start)
+        return self.sparsity.weight(self.limits[self.runs.index(run)] if self.limits else run.stop - run.start)
 
     def value(self, loadings: Tensor, xp: Any = np) -> Tensor:
         """The penalty on the stacked loadings."""
@@ -86,7 +113,7 @@ class BlockPrior(Prior):
     """P-ESCA's penalty: one run a block."""
 
     def rotation(self, loadings: Array, sweeps: int) -> Array | None:
-        if not self.sparsity.by_component or not any(self.lams):
+        if not self.keeps_columns_whole or not any(self.lams):
             return None
         grams = np.array([_gram(loadings[run]) for run in self.runs])
         return sparsest_rotation(grams, self.function, self.strengths, sweeps)
@@ -108,6 +135,11 @@ class SpectralPrior(Prior):
     def rotation(self, loadings: Array, sweeps: int) -> Array:
         vectors = np.linalg.eigh(_gram(loadings))[1][:, ::-1]
         return vectors * np.where(np.diag(vectors) < 0, -1, 1)
+
+
+def inserted(values: tuple[float, ...], position: int, value: float) -> tuple[float, ...]:
+    """The tuple with one more value."""
+    return (*values[:position], value, *values[position:])
 
 
 def _gram(loadings: Array) -> Array:

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
 from heterofuse._utils.aliases import Array, Tensor
 from heterofuse.penalties.functions import GDP, Penalty
-from heterofuse.penalties.priors import Prior
+from heterofuse.penalties.priors import Prior, inserted
 from heterofuse.penalties.rotation import sparsest_rotation
 from heterofuse.penalties.sparsity import column_norms
+
+FREE_UNIT = 1e6  # in which a block with no penalty adds nothing to a component's norm
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,6 +31,21 @@ class TwoLevelPrior(Prior):
     block_units: tuple[float, ...]
     component_units: tuple[float, ...]
     component_strength: float
+
+    def limited(self, limits: Sequence[int]) -> Self:
+        """J loadings have the strength J and the slope √J, so fewer have less of both."""
+        prior = super().limited(limits)
+        shares = np.array([limit / (run.stop - run.start) for limit, run in zip(prior.limits, self.runs, strict=True)])
+        strengths, units = shares * self.block_strengths, np.sqrt(shares) * self.block_units
+        return replace(prior, block_strengths=tuple(strengths.tolist()), block_units=tuple(units.tolist()))
+
+    def with_free_run(self, position: int, runs: Sequence[slice]) -> Self:
+        return replace(
+            super().with_free_run(position, runs),
+            block_strengths=inserted(self.block_strengths, position, 0.0),
+            block_units=inserted(self.block_units, position, 1.0),
+            component_units=inserted(self.component_units, position, FREE_UNIT),
+        )
 
     @property
     def strengths(self) -> list[float]:
@@ -86,7 +104,9 @@ class TwoLevelPrior(Prior):
             target[run] /= (ridge.astype(target.dtype)[:, None] + curvature[run]).T
         return target
 
-    def rotation(self, loadings: Array, sweeps: int) -> Array:
+    def rotation(self, loadings: Array, sweeps: int) -> Array | None:
+        if self.limits:
+            return None
         grams = np.array([(loadings[run].T @ loadings[run]).astype(float) for run in self.runs])
         whole = np.tensordot(np.array(self.component_units) ** -2.0, grams, 1)
         scaled = np.concatenate([grams / np.array(self.block_units)[:, None, None] ** 2, whole[None]])

@@ -1,6 +1,7 @@
 """Plots. Each takes an optional matplotlib ``ax``, and returns the axes that it drew on."""
 
 from heterofuse.plots.components import associations, loadings, scores
+from heterofuse.plots.findings import enrichment, outcome, predictors, term_scores, thresholds
 from heterofuse.plots.fit_checks import convergence, missing, selection, thresholding
 from heterofuse.plots.overview import block_sharing, comparison, variance_explained
 from heterofuse.plots.uncertainty import explained_intervals, imputed_intervals, predictive_check
@@ -10,13 +11,18 @@ __all__ = [
     "block_sharing",
     "comparison",
     "convergence",
+    "enrichment",
     "explained_intervals",
     "imputed_intervals",
     "loadings",
     "missing",
+    "outcome",
     "predictive_check",
+    "predictors",
     "scores",
     "selection",
+    "term_scores",
     "thresholding",
+    "thresholds",
     "variance_explained",
 ]

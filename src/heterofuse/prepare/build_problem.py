@@ -61,10 +61,12 @@ def prepare(
     scale: str | None,
     size_factors: Any,
     float32_tol: float,
+    as_they_are: Collection[str] = (),
 ) -> Prepared:
     """Match the samples, and settle families, units and size factors.
 
-    ``float32_tol`` is the fit's tolerance, or 0 to insist on float64.
+    ``float32_tol`` is the fit's tolerance, or 0 to insist on float64. The Gaussian blocks ``as_they_are`` are only
+    standardised.
     """
     alignment, stats = align_blocks(blocks)
     design = make_design(covariates, alignment.samples, alignment.order)
@@ -75,7 +77,7 @@ def prepare(
         notes += [f"Block {name!r}: {caveat}"] if (caveat := family.caveat(stats[name])) else []
     detected = [family is None for family in given]
     overdispersed = {
-        block: detected[block]
+        block: detected[block] and family.takes_size_factors
         for block, family in enumerate(chosen)
         if family.dispersion is None
         and (family.dispersion_scope == "feature" or (detected[block] and family.takes_size_factors))
@@ -86,7 +88,7 @@ def prepare(
         alignment.dataset(), tuple(chosen), design.factored[0], np.zeros((len(alignment.order), len(chosen)))
     )
     moments = [stats[name].take(alignment.columns[name]) for name in alignment.names]
-    units = gaussian_units(problem, moments, scale, rng)
+    units = gaussian_units(problem, moments, scale, rng, [alignment.names.index(name) for name in as_they_are])
     problem = in_units(problem, units, np.float32 if float32_suffices(moments, units, float32_tol) else np.float64)
     sizes, exposures = _size_factors(alignment, problem, detected, size_factors, rng)
     free = tuple(
@@ -116,7 +118,10 @@ def _choose_families(
         if family is not None
     }
     check_support(alignment.blocks, named)
-    families = {name: named.get(name) or detect_family(stats[name]) for name in alignment.names}
+    families = {
+        name: (named.get(name) or detect_family(stats[name], bool(block.recipe.categories))).learnt_from(block.to_array)
+        for name, block in sorted(alignment.blocks.items())
+    }
     for name, value in _given_dispersions(families, named, dispersion).items():
         families[name] = families[name].with_dispersion(value)
     for name, family in families.items():

@@ -6,15 +6,20 @@ import numpy as np
 from scipy.special import pdtrc
 
 from heterofuse.chunks.feature_stats import FeatureStats
-from heterofuse.families import FAMILIES, Bernoulli, Binomial, Family, Gaussian, Poisson
+from heterofuse.families import FAMILIES, Bernoulli, Binomial, Categorical, Copula, Family, Gaussian, Poisson
 
 MOST_TRIALS = 100
 LARGEST_COUNT = 1e12  # far enough up, every float is a whole number
 ALIASES = {"normal": "gaussian", "binary": "bernoulli", "logit": "bernoulli", "nb": "negative_binomial"}
 
 
-def detect_family(stats: FeatureStats) -> Family:
-    """Bernoulli for 0 and 1, binomial for counts that pile up at a ceiling, Poisson for other counts, else Gaussian."""
+def detect_family(stats: FeatureStats, has_categories: bool = False) -> Family:
+    """Bernoulli for 0 and 1, binomial for counts that pile up at a ceiling, Poisson for other counts, else Gaussian.
+
+    A table that had columns of categories is categorical if it had no others, and otherwise gets the copula.
+    """
+    if has_categories:
+        return Categorical() if detect_family(stats).binary else Copula()
     seen = stats.count > 0
     varying = stats.varies if stats.varies.any() else seen
     if not stats.whole[varying].all() or stats.low[varying].min() < 0 or stats.high.max() > LARGEST_COUNT:

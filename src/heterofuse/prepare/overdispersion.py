@@ -31,13 +31,13 @@ def with_estimated_dispersions(
     # Zeros hardly resist a larger dispersion, so an allowance beyond the other cells would drive it to its limit.
     most = 0.7 * (non_zero if family.discrete else counts)
     fitted = np.minimum(problem.basis.shape[1] + point.alive.sum() + paid, most)
-    means = np.where(paid > 0, family.mean(np.clip(levels, -30, 30)), totals / counts)
+    levels = np.where(paid > 0, np.clip(levels, -30, 30), family.rough_offset(totals / counts))
 
     def losses(families: list[Family]) -> Array:
         """Of each feature under each family, with Cox and Reid's allowance for the parameters already fitted."""
         sums = np.sum(problem.map(_losses_under, point, (), families), axis=0)
         sums += [problem.with_families([each]).value_sums(lambda f, x: f.constant(x)) for each in families]
-        logs = np.log([each.curvature(means, each.link(means)) for each in families])
+        logs = np.log([each.information(levels) for each in families])
         return sums + fitted / 2 * logs
 
     def losses_at(logs: Array) -> Array:

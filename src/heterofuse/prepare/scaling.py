@@ -25,11 +25,16 @@ class Units:
 
 
 def gaussian_units(
-    problem: Problem, stats: Sequence[FeatureStats], scale: str | None, rng: np.random.Generator
+    problem: Problem,
+    stats: Sequence[FeatureStats],
+    scale: str | None,
+    rng: np.random.Generator,
+    plain: Sequence[int] = (),
 ) -> list[Units | None]:
     """The units of each Gaussian block, estimating the noise where the family or ``scale`` needs it.
 
-    A family's own variance is in the data's units: it is the mean of its features' noise variances.
+    A family's own variance is in the data's units: it is the mean of its features' noise variances. The ``plain``
+    blocks are divided by their standard deviation.
     """
     blocks = [block for block, family in enumerate(problem.families) if family.rescalable]
     given = {block: problem.families[block].dispersion for block in blocks}
@@ -37,7 +42,11 @@ def gaussian_units(
     for block in blocks:
         std = stats[block].std
         units[block] = Units(stats[block].mean, std if scale else np.full_like(std, _root_mean_square(std)), 1.0)
-    unknown = [block for block in blocks if given[block] is None or scale == "noise"]
+    for block in plain:
+        units[block] = Units(
+            stats[block].mean, np.full_like(stats[block].std, _root_mean_square(stats[block].std)), 1.0
+        )
+    unknown = [block for block in blocks if (given[block] is None or scale == "noise") and block not in plain]
     # The second round sees features of even noise, which is what its test for the rank assumes.
     for _ in range(2 if scale == "noise" else 1):
         view = in_units(problem, units, np.float32).with_families([Gaussian()] * len(stats))
@@ -50,7 +59,7 @@ def gaussian_units(
                 units[block] = replace(current, scale=spread)
             else:
                 units[block] = replace(current, noise=residuals.pooled)
-    return [unit and _settle(unit, given[block], scale) for block, unit in enumerate(units)]
+    return [unit if block in plain else unit and _settle(unit, given[block], scale) for block, unit in enumerate(units)]
 
 
 def _settle(units: Units, given: float | None, scale: str | None) -> Units:

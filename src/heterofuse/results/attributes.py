@@ -143,3 +143,11 @@ def feature_metadata(fit: FitResult) -> dict[str, pd.DataFrame]:
     """For each block whose file annotated its features, those columns."""
     blocks = fit.alignment.blocks
     return {name: own.annotations.reindex(own.features) for name, own in blocks.items() if own.annotations is not None}
+
+
+def thresholds(fit: FitResult) -> dict[str, pd.DataFrame]:
+    """For each ordinal or copula block, features × the thresholds between their levels."""
+    cuts = {name: (getattr(block.family, "thresholds", None), ids) for name, block, ids in _by_block(fit)}
+    return {
+        name: pd.DataFrame(own, ids, range(1, own.shape[1] + 1)) for name, (own, ids) in cuts.items() if own is not None
+    }

@@ -25,15 +25,15 @@ def _without_components(prepared: Prepared, problem: Problem) -> FitResult:
         family, units, width = problem.families[block], prepared.units[block], len(stats.count)
         centre, scale, log_sizes = np.zeros(width), np.ones(width), np.zeros(len(alignment.samples))
         effects = np.zeros((width, prepared.problem.basis.shape[1]))
-        with np.errstate(divide="ignore", invalid="ignore"):
-            offsets = np.nan_to_num(family.link(stats.mean), nan=np.nan, posinf=CERTAIN, neginf=-CERTAIN)
-        effects[:, 0] = np.where(stats.count > 0, offsets, np.nan)
         if units:
             centre[columns], scale[columns] = units.centre, units.scale
         if family.dispersion_scope == "feature" and family.dispersion is not None:
             dispersions = np.full(width, np.median(family.dispersion))
             dispersions[columns] = family.dispersion
-            family = family.with_dispersion(dispersions)
+            family = family.for_all_features().with_dispersion(dispersions)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            offsets = np.nan_to_num(family.link(stats.mean), nan=np.nan, posinf=CERTAIN, neginf=-CERTAIN)
+        effects[:, 0] = np.where(stats.count > 0, offsets, np.nan)
         log_sizes[alignment.order] = problem.exposures[:, block]
         blocks[name] = BlockFit(
             family=family,

@@ -14,6 +14,7 @@ from heterofuse._utils.aliases import Array
 from heterofuse._utils.limits import check_dense_size
 from heterofuse._utils.progress import Progress
 from heterofuse.blocks.block import Block
+from heterofuse.blocks.categories import decoded
 from heterofuse.chunks.dataset import make_dataset
 from heterofuse.chunks.rows_of import choose_samples
 from heterofuse.chunks.table import Table
@@ -79,8 +80,12 @@ class Imputation:
                 observed = self._observed(given.get(name), name, everyone[batch])
                 results[name][first : first + step] = np.where(np.isnan(observed), values, observed)[:, features[name]]
             report("Imputing", -(-len(rows) // step))
+        known = fit.alignment.blocks
         return {
-            name: pd.DataFrame(results[name], everyone[rows], fit.alignment.blocks[name].features[own], copy=False)
+            name: decoded(
+                pd.DataFrame(results[name], everyone[rows], known[name].features[own], copy=False),
+                known[name].recipe.categories,
+            )
             for name, own in features.items()
         }
 

@@ -10,10 +10,13 @@ import numpy as np
 import pandas as pd
 
 from heterofuse._utils.aliases import Array
+from heterofuse._utils.checks import check_choice
 from heterofuse._utils.ids import some
 from heterofuse._utils.limits import check_dense_size
+from heterofuse.blocks.categories import class_probabilities, decoded
 from heterofuse.blocks.inputs import check_block_names
 from heterofuse.errors import DataError
+from heterofuse.families import Family
 from heterofuse.results.impute_scores import expected_scores
 from heterofuse.results.result import FitResult
 
@@ -70,19 +73,31 @@ def training_samples(fit: FitResult) -> Placed:
 
 
 def predict(fit: FitResult, placed: Placed, kind: str, features: Mapping[str, Array]) -> dict[str, pd.DataFrame]:
-    """Θ (``kind="link"``) or the expected values of these features of these blocks."""
-    if kind not in ("mean", "link"):
-        raise ValueError(f"kind must be 'mean' or 'link', not {kind!r}.")
+    """Θ (``kind="link"``), the expected values or the class probabilities of these features of these blocks."""
+    check_choice("kind", kind, ["mean", "link", "probability"])
     frames, scores = {}, expected_scores(fit, placed.scores, placed.support)
     for name, own in features.items():
-        block, shape = fit.blocks[name], (len(placed.samples), len(own))
+        block, data, shape = fit.blocks[name], fit.alignment.blocks[name], (len(placed.samples), len(own))
         check_dense_size(f"The prediction of block {name!r}", shape, "Ask for fewer samples= or features=")
-        values = fit.theta(name, scores, placed.design, placed.log_sizes[name], own)
-        if kind == "mean":
-            values = block.family.mean(values)
+        values = theta = fit.theta(name, scores, placed.design, placed.log_sizes[name], own)
+        family = block.family.for_features(own)
+        if kind != "link":
+            values = family.mean(theta)
             # New samples may truly lie outside the range of the fitted ones; only their counts are capped.
-            if placed.fitted or block.family.discrete:
+            if placed.fitted or family.discrete:
                 deeper = np.exp(np.maximum(placed.log_sizes[name] - block.log_sizes.max(), 0))[:, None]
-                values = deeper * block.family.limit_mean(values / deeper, block.stats.take(own))
-        frames[name] = pd.DataFrame(values, placed.samples, fit.alignment.blocks[name].features[own], copy=False)
+                values = deeper * family.limit_mean(values / deeper, block.stats.take(own))
+        frames[name] = frame = pd.DataFrame(values, placed.samples, data.features[own], copy=False)
+        if kind == "mean":
+            frames[name] = decoded(frame, data.recipe.categories)
+        elif kind == "probability":
+            frames[name] = class_probabilities(frame, _by_level(family, theta, frame), data.recipe.categories)
     return frames
+
+
+def _by_level(family: Family, theta: Array, like: pd.DataFrame) -> pd.DataFrame:
+    levels, chances = family.level_probabilities(theta)
+    levels = np.broadcast_to(levels, chances.shape[1:])
+    real = ~np.isnan(levels)
+    columns = pd.MultiIndex.from_arrays([like.columns[np.nonzero(real)[0]], levels[real]], names=["feature", "level"])
+    return pd.DataFrame(chances[:, real], like.index, columns)

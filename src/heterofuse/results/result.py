@@ -61,7 +61,8 @@ class FitResult:
 
     ``precision`` (components × components) is the pull toward zero that AᵀA = I puts on each sample's scores.
     ``prior`` is None for a method with no posterior. ``data_notes`` and ``notes`` are the warnings about the
-    data and about the fit. ``sharing`` has the blocks in the user's order.
+    data and about the fit. ``sharing`` has the blocks in the user's order. ``extras`` are the arrays and the plain
+    values that only one kind of estimator has.
     """
 
     alignment: Alignment
@@ -76,6 +77,7 @@ class FitResult:
     data_notes: list[str] = field(default_factory=list)
     prior: Prior | None = None
     sharing: Sharing | None = None
+    extras: dict[str, Any] = field(default_factory=dict)
 
     @property
     def names(self) -> pd.Index:

@@ -51,6 +51,7 @@ def write_fit(path: PathLike, fit: FitResult, estimator: str, settings: Mapping[
         "notes": fit.notes,
         "data_notes": fit.data_notes,
         "prior": to_json(fit.prior),
+        "extras": to_json({key: value for key, value in fit.extras.items() if not isinstance(value, np.ndarray)}),
         "cv_results": None if fit.cv_results is None else fit.cv_results.to_dict("list"),
     }
     groups: dict[str, netcdf.Variables] = {
@@ -69,6 +70,10 @@ def write_fit(path: PathLike, fit: FitResult, estimator: str, settings: Mapping[
         groups["sharing"] = {
             "p_values": (("block", "component"), fit.sharing.p_values),
             "pairs": (("block", "other_block", "pair_column"), fit.sharing.pairs),
+        }
+    if arrays := {key: value for key, value in fit.extras.items() if isinstance(value, np.ndarray)}:
+        groups["extras"] = {
+            key: (tuple(f"{key}_{axis}" for axis in range(own.ndim)), own) for key, own in arrays.items()
         }
     header["blocks"] = about_blocks = []
     for number, name in enumerate(fit.blocks):
@@ -149,6 +154,7 @@ def read_fit(path: PathLike) -> tuple[FitResult, str, dict[str, Any]]:
         header.get("data_notes", []),
         from_json(header.get("prior")),
         Sharing(**groups["sharing"]) if "sharing" in groups else None,
+        (from_json(header.get("extras")) or {}) | groups.get("extras", {}),
     )
     fit = fit if fit.sharing else fit.with_sharing()
     return fit, header["estimator"], {name: from_json(value) for name, value in header["settings"].items()}

@@ -26,8 +26,10 @@ WARM_MULTIPLE = 0.3  # weak enough to remove no real group, strong enough to ori
 WARM_THRESHOLD = 0.5
 KEEP_MULTIPLE = 1.25  # at 1, a component of pure noise is on the edge, and one small simulation in five keeps one
 MOST_NEW = 30  # from one block in one round, to bound the time
+FEW_NEW = 4  # at the first look beyond a subsample, which seldom finds any
 SCRAMBLED_MARGIN = 1.04  # without it, noise would pass half of the time
-FADING = 0.03
+FADING, MOST_PRUNINGS = 0.03, 8
+NARROW = 100  # features
 TOWERING = 100  # times the noise edge
 LEAST_NOISE = 0.6  # of the variance that the model expects, so that an overfitted residual does not pass for signal
 NEGLIGIBLE = 0.4  # a λ that removes only components under this share of the noise's is as good as none
@@ -61,6 +63,9 @@ def initial_components(problem: Problem, null: Factors, options: SearchOptions) 
         elif not options.overdispersed:
             break
         problem, point = _warmed(problem, point)
+        if scores.shape[1] and done > 1 and options.overdispersed and sum(problem.data.widths) < NARROW:
+            # A component of noise could take up enough of so few features to lower their dispersions, and so look real.
+            problem, point = _pruned(problem, point)
         last = done == n_rounds or (problem.data.large and not scores.shape[1])
         problem = with_dispersions(problem, point, options, final=last)
         options.report("Finding components")
@@ -80,27 +85,28 @@ def _pruned(problem: Problem, point: Factors) -> tuple[Problem, Factors]:
     prior = two_level_grid(problem, point)(np.full(len(problem.families), KEEP_MULTIPLE))
     # In large data and in counts, a component of noise fades so slowly that the objective looks settled.
     slow = problem.data.large or any(np.isinf(family.curvature_bound) for family in problem.families)
-    while True:
+    for _ in range(MOST_PRUNINGS if slow else 1):
         weakest, pruned = _weakest(point), solve(problem, prior, point, max_iter=PRUNING_ITERATIONS, tol=1e-4)
         problem, point = pruned.problem, pruned.point
-        if not slow or not point.rank or abs(_weakest(point) / weakest - 1) < FADING:
-            return problem, point
+        if not point.rank or abs(_weakest(point) / weakest - 1) < FADING:
+            break
+    return problem, point
 
 
 def _weakest(point: Factors) -> float:
     return float(column_norms(point.loadings).min(initial=np.inf))
 
 
-def _candidates(problem: Problem, point: Factors, options: SearchOptions) -> Array:
+def _candidates(problem: Problem, point: Factors, options: SearchOptions, most_new: int = MOST_NEW) -> Array:
     """Orthonormal scores that span what stands out in any block's residuals."""
     found, room = [], options.most - point.rank
     for block, (features, edge) in enumerate(zip(problem.data.runs, noise_edges(problem), strict=True)):
         alone, own = problem.only(block), point.block(features)
-        spectrum = residual_spectrum(alone, own, min(room, MOST_NEW), options.rng)
+        spectrum = residual_spectrum(alone, own, min(room, most_new), options.rng)
         clear = np.minimum.accumulate(spectrum.prominence(alone, own.alive.sum(), LEAST_NOISE)) > 1
         if clear.any() and np.isinf(problem.families[block].curvature_bound):
             # The cells' variances are then so uneven that noise reaches far past its usual edge.
-            noise = residual_spectrum(alone, own, min(room, MOST_NEW), options.rng, scrambled=True)
+            noise = residual_spectrum(alone, own, min(room, most_new), options.rng, scrambled=True)
             clear &= spectrum.values > SCRAMBLED_MARGIN * noise.values[0]
         # Outside Gaussian blocks, a linear look at the residuals understates a component.
         heights = clear * np.maximum(spectrum.values / edge, not problem.families[block].quadratic)
@@ -145,15 +151,15 @@ def carried_to_all(
     if subsample.outer:
         # Many samples would make a component of any feature whose dispersion is a little too low.
         problem, point = _warmed(problem, point)
-        return carried_to_all(subsample.outer, with_dispersions(problem, point, options), point, options)
-    for _ in range(ROUNDS):
-        options.report("Searching all samples")
-        scores, rank = _candidates(problem, point, options), point.rank
+        problem = with_dispersions(problem, point, options)
+    for most in (FEW_NEW, *[MOST_NEW] * ROUNDS):
+        options.report("Searching more samples")
+        scores, rank = _candidates(problem, point, options, most), point.rank
         if scores.shape[1]:
             problem, point = _pruned(*_warmed(problem, add_components(problem, point, scores)))
-        if point.rank - rank < MOST_NEW / 2:
+        if point.rank - rank < 0.75 * most:
             break
-    return problem, point
+    return carried_to_all(subsample.outer, problem, point, options) if subsample.outer else (problem, point)
 
 
 def with_given_lambda(problem: Problem, prior: Prior, options: SearchOptions) -> Start:

@@ -151,7 +151,7 @@ class Descent:
     def _update_depths(self) -> None:
         old, point, previous = self.problem, self.point, self.previous
         # Moving the mean loading would spoil the zeros of other sparsities.
-        if self.prior.sparsity.by_component:
+        if self.prior.keeps_columns_whole:
             exposures, point = without_common_loadings(old, point)
             self.problem, previous = (
                 replace(old, exposures=exposures),

@@ -31,7 +31,7 @@ def rough_offsets(problem: Problem) -> Factors:
         exposure = problem.counts[block]
         if family.takes_size_factors and problem.exposures[:, block].any():
             exposure = observed_products(problem.data.only(block), np.exp(problem.exposures[:, [block]]))[0]
-        point.effects[run, 0] = np.clip(family.link(totals[run] / exposure), -1e30, 1e30) / problem.basis[0, 0]
+        point.effects[run, 0] = np.clip(family.rough_offset(totals[run] / exposure), -1e30, 1e30) / problem.basis[0, 0]
     return point
 
 

@@ -100,6 +100,7 @@ def advance(problem: Problem, prior: Prior, current: Pass, reach: Array | None =
     scores, whitener = polar(current.pull - problem.basis @ overlap)
     target = mix(point.loadings, point.scores.T @ scores)
     target -= mix(steps, np.vstack([-overlap @ whitener, whitener]))
+    target = prior.truncate(target, curvature)
     stepped = Factors(point.effects - steps[:, :n_terms], scores, prior.shrink(target, point.loadings, curvature))
     if reach is not None:
         rein_in(problem.basis, point, stepped, reach)

@@ -118,7 +118,7 @@ class Subsample:
             elif np.ndim(family.dispersion):
                 dispersions = np.full(run.stop - run.start, np.median(family.dispersion))
                 dispersions[self.features[run]] = family.dispersion
-                family = family.with_dispersion(dispersions)
+                family = given.with_dispersion(dispersions)
             widened.append(family)
         return widened
 

@@ -1,0 +1,129 @@
+"""Which sets of features stand out in a component."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse, stats
+
+from heterofuse._utils.aliases import Array
+from heterofuse._utils.checks import check_number
+from heterofuse._utils.ids import some
+from heterofuse.blocks.inputs import check_block_names
+from heterofuse.errors import DataError, DataWarning, warn
+from heterofuse.results.result import FitResult
+from heterofuse.solver.singular_values import full_gradient
+from heterofuse.solver.start import null_model
+
+MOST_SAMPLES = 2000  # enough to know the features' correlations
+FEW_MATCHED = 0.05
+COLUMNS = ["component", "gene_set", "statistic", "p_value", "q_value", "direction", "n_matched", "n_names"]
+
+
+def enrichment(
+    model: Any, gene_sets: Mapping[str, Collection[Any]], block: str | None = None, *, min_size: int = 5
+) -> pd.DataFrame:
+    """Test whether each set's features have higher or lower loadings on a component than the block's other features.
+
+    Features that are correlated anyway move together by chance. So the variance of a set's mean loading is that of a
+    random set's true loadings, plus the sampling variance that the set's own residuals give. The statistic is the
+    smaller of that test's and of a test of ranks, so a few large loadings cannot carry a set.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        Each of its components that has loadings in the block is tested.
+    gene_sets : mapping
+        Each set's feature names, as from :func:`read_gmt`.
+    block : str, optional
+        By default, the block in which most of the names are found.
+    min_size : int, default 5
+        A set with fewer names in the block is not tested, and has NaN.
+
+    Returns
+    -------
+    DataFrame
+        A row for each ``component`` and ``gene_set``, by rising ``p_value``. The ``statistic`` is positive, and the
+        ``direction`` "up", if the set's loadings are higher. ``q_value`` controls the false-discovery rate within a
+        component. ``n_matched`` of the set's ``n_names`` are fitted features of the block.
+
+    Examples
+    --------
+    >>> import heterofuse as hf
+    >>> model = hf.PESCA().fit(hf.simulate_pesca(case=2, mix="GGG", n_features=(200, 50, 50), rank=1).blocks)
+    >>> highest = model.loadings_["x1"]["C1"].nlargest(20).index
+    >>> hf.enrichment(model, {"highest": highest}).loc[0, ["component", "direction"]].tolist()
+    ['C1', 'up']
+    """
+    fit = model._fitted
+    check_number("min_size", min_size, 1, whole=True)
+    if not isinstance(gene_sets, Mapping) or not gene_sets or any(isinstance(own, str) for own in gene_sets.values()):
+        raise DataError(
+            "gene_sets must map each set's name to a list of feature names. Read a file with hf.read_gmt()."
+        )
+    sets = {name: set(map(str, members)) for name, members in gene_sets.items()}
+    names = pd.Index(sorted(set().union(*sets.values())))
+    features = {key: own.features[fit.alignment.columns[key]].map(str) for key, own in fit.alignment.blocks.items()}
+    block = max(features, key=lambda key: features[key].isin(names).sum()) if block is None else block
+    check_block_names("block", [block], features)
+    members = _membership(block, features[block], names, sets)
+    sizes = members.sum(axis=1)
+    testable = (sizes >= min_size) & (sizes < members.shape[1])
+    tables = []
+    for component, statistics, freedom in _statistics(fit, block, members[np.flatnonzero(testable)]):
+        table = pd.DataFrame({"component": component, "gene_set": list(sets), "statistic": np.nan})
+        table.loc[testable, "statistic"] = statistics
+        table["p_value"] = 2 * stats.t.sf(table["statistic"].abs(), freedom)
+        table.loc[testable, "q_value"] = stats.false_discovery_control(table.loc[testable, "p_value"].to_numpy(float))
+        tables.append(table.assign(n_matched=sizes.astype(int), n_names=list(map(len, sets.values()))))
+    table = (pd.concat(tables) if tables else pd.DataFrame()).reindex(columns=COLUMNS)
+    table["direction"] = np.select([table["statistic"] > 0, table["statistic"] < 0], ["up", "down"], "")
+    return table.sort_values("p_value", kind="stable", ignore_index=True)
+
+
+def _membership(block: str, features: pd.Index, names: pd.Index, sets: Mapping[str, set[str]]) -> Any:
+    """Sets × features."""
+    found = features.isin(names).sum()
+    words = f"of the sets' names ({some(names)}) are features of block {block!r} ({some(features)})"
+    if not found:
+        raise DataError(f"None {words}. Use sets with the same kind of ids.")
+    if found < FEW_MATCHED * min(len(names), len(features)):
+        warn(f"Only {found} {words}. Are they the same kind of ids?", DataWarning)
+    position = {name: at for at, name in enumerate(features)}
+    cells = [(row, position[name]) for row, own in enumerate(sets.values()) for name in own if name in position]
+    return sparse.csr_array((np.ones(len(cells)), np.transpose(cells)), (len(sets), len(features)))
+
+
+def _statistics(fit: FitResult, block: str, members: Any) -> list[tuple[str, Array, int]]:
+    """For each of the block's components: its name, each set's statistic, and their degrees of freedom."""
+    present = np.flatnonzero(fit.alignment.present[fit.alignment.order, list(fit.blocks).index(block)])
+    rows = np.sort(np.random.default_rng(0).permutation(present)[:MOST_SAMPLES])
+    problem, point = fit.problem(positions=rows).only(fit.alignment.names.index(block)), fit.point()
+    basis = np.linalg.qr(problem.basis)[0]
+    problem = replace(problem, basis=basis * np.sign(basis[0, 0]))
+    residuals = -full_gradient(problem, null_model(problem))[1]
+    residuals /= np.maximum(np.linalg.norm(residuals, axis=0), 1e-12)
+    (n_samples, width), sizes, found = residuals.shape, members.sum(axis=1), []
+    for component in np.flatnonzero(fit.blocks[block].loadings.any(axis=0)):
+        scores = point.scores[rows, component] - point.scores[rows, component].mean()
+        scores /= np.linalg.norm(scores)
+        # A loading over its feature's spread. It is there for every feature, even if the fit keeps only a few.
+        loadings = scores @ residuals
+        ranks = stats.norm.ppf((stats.rankdata(loadings) - 0.5) / width)
+        ranks = (ranks - ranks.mean()) / max(ranks.std(ddof=1), 1e-12)
+        rest = residuals - np.outer(scores, loadings)
+        rest -= rest.mean(axis=1, keepdims=True)
+        spread = sizes * (1 - sizes / width)  # of a random set's sum, if each term has variance 1
+        by_chance = np.sum(rest**2) / (width - 1) / n_samples
+        variances = (
+            spread * max(loadings.var(ddof=1) - by_chance, 0) + np.sum((members @ rest.T) ** 2, axis=1) / n_samples
+        )
+        by_size = members @ (loadings - loadings.mean()) / np.sqrt(np.maximum(variances, 1e-300))
+        by_rank = members @ ranks / np.sqrt(spread)
+        statistics = np.sign(by_size) * np.minimum(np.abs(by_size), np.abs(by_rank)) * (by_size * by_rank > 0)
+        found.append((fit.components[component], statistics, max(1, min(n_samples - 2, width - 2))))
+    return found

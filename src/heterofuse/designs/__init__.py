@@ -1,0 +1,1 @@
+"""Designed studies: a formula's terms, and their tests."""

@@ -1,0 +1,120 @@
+"""Components of mixed variables by their representation matrices (Kiers 1989)."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from heterofuse._utils.aliases import Array
+from heterofuse._utils.limits import check_dense_size
+from heterofuse._utils.progress import Progress
+from heterofuse.blocks.block import Block
+from heterofuse.blocks.categories import column_owners
+from heterofuse.blocks.intake import INDICATORS
+from heterofuse.errors import DataError
+from heterofuse.estimators.base import Model
+from heterofuse.estimators.fixed_rank import fit_fixed_rank
+from heterofuse.families import Gaussian
+from heterofuse.prepare.build_problem import Prepared
+from heterofuse.results.result import FitResult
+from heterofuse.solver.descent import Solution
+from heterofuse.solver.new_scores import Pull
+from heterofuse.solver.problem import Factors, Problem
+from heterofuse.solver.step import polar
+
+
+class Kiers(Model):
+    """Components of numbers and categories together, with no model of their distribution.
+
+    Each variable is represented by a samples × samples matrix: the projection on it or, for categories, on their
+    indicators, scaled to length 1. The scores are the orthonormal directions that best fit all those matrices, each
+    variable with weights of its own. This is Kiers's INDOMIX. A missing cell counts as the variable's mean.
+
+    Parameters
+    ----------
+    n_components : int, default 2
+        The number of components.
+    max_iter : int, default 2000
+        The most iterations.
+    tol : float, default 1e-12
+        The relative gain of an iteration at which the fit stops.
+    whiten : bool, default False
+        Whether :meth:`transform` gives scores of variance 1 in place of length 1.
+    random_state : int, Generator or None, default 0
+        Not used: the start is an SVD.
+    progress : bool, default True
+        Whether long fits show a progress bar.
+
+    Examples
+    --------
+    >>> import pandas as pd, heterofuse as hf
+    >>> table = pd.DataFrame({"dose": [1.0, 1.2, 5.1, 4.8, 9.3, 8.8], "ward": list("aabbcc")})
+    >>> hf.Kiers(1).fit(table).predict()["X"]["ward"].iloc[[0, -1]].tolist()
+    ['a', 'c']
+    """
+
+    _only_family = INDICATORS
+
+    def __init__(
+        self,
+        n_components: int = 2,
+        *,
+        max_iter: int = 2000,
+        tol: float = 1e-12,
+        whiten: bool = False,
+        random_state: Any = 0,
+        progress: bool = True,
+    ) -> None:
+        self.n_components = n_components
+        self.max_iter = max_iter
+        self.tol = tol
+        self.whiten = whiten
+        self.random_state = random_state
+        self.progress = progress
+
+    def _fit(self, blocks: dict[str, Block], init: Any, covariates: Any) -> FitResult:
+        if covariates is not None:
+            raise DataError("Kiers takes no covariates. Use PESCA with the copula family.")
+        fit = fit_fixed_rank(self, blocks, init, None, Gaussian(), _indomix, standardise=True)
+        x, scores = np.nan_to_num(fit.problem().data.to_array()), fit.point().scores
+        return replace(fit, extras={"projection": np.linalg.lstsq(x, scores)[0]})
+
+    def _score_rows(self, problem: Problem, effects: Array, loadings: Array, pull: Pull) -> Array:
+        projection = self._fitted.extras["projection"]
+        if len(loadings) != len(projection):
+            raise DataError("Kiers scores only samples that come with every fitted block and feature, if only as gaps.")
+        return np.nan_to_num(problem.data.to_array()) @ projection
+
+
+def _indomix(model: Kiers, prepared: Prepared) -> Solution:
+    problem, alignment = prepared.problem, prepared.alignment
+    check_dense_size("Kiers's matrix", (len(problem.basis), sum(problem.data.widths)), "Use PESCA")
+    owners: list[int] = []
+    for name in alignment.names:
+        block = alignment.blocks[name]
+        owners += list(
+            max(owners, default=-1)
+            + 1
+            + column_owners(block.features, block.recipe.categories)[alignment.columns[name]]
+        )
+    x, variables = np.nan_to_num(problem.data.to_array()), np.unique(owners, return_inverse=True)[1]
+    # With each variable's columns orthonormal, its representation matrix is their outer product.
+    bases = np.zeros_like(x)
+    for variable in range(variables.max() + 1):
+        vectors, values, _ = np.linalg.svd(x[:, variables == variable], full_matrices=False)
+        kept = values > 1e-8 * values[0]
+        bases[:, np.flatnonzero(variables == variable)[: len(kept)]] = vectors * kept / kept.sum() ** 0.25
+    scores, history, converged = np.linalg.svd(bases, full_matrices=False)[0][:, : model.n_components], [], False
+    with Progress(model.progress) as report:
+        while True:
+            products, weights = bases.T @ scores, np.zeros((variables.max() + 1, model.n_components))
+            np.add.at(weights, variables, products**2)
+            history.append(len(weights) - float(np.sum(weights**2)))
+            converged = len(history) > 1 and history[-2] - history[-1] <= model.tol * len(weights)
+            if converged or len(history) > model.max_iter:
+                break
+            scores = polar(bases @ (products * weights[variables]))[0]
+            report("Fitting")
+    return Solution(problem, Factors(problem.zeros().effects, scores, x.T @ scores), history, converged)

@@ -1,0 +1,392 @@
+"""P-ESCA with an outcome: components that describe the blocks and predict it."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import ClassifierMixin, RegressorMixin
+from sklearn.metrics import accuracy_score, balanced_accuracy_score, r2_score
+from sklearn.utils.multiclass import type_of_target
+
+from heterofuse._utils.aliases import Array
+from heterofuse._utils.checks import check_number
+from heterofuse._utils.ids import some
+from heterofuse.blocks.block import Block
+from heterofuse.blocks.inputs import BARE, Layer, named_tables, per_block, union_of_samples
+from heterofuse.blocks.intake import Remedies, take_in
+from heterofuse.blocks.missing_words import with_gaps
+from heterofuse.chunks.dataset import Dataset
+from heterofuse.errors import DataError
+from heterofuse.estimators.base import Model, fitted
+from heterofuse.estimators.pipeline import fit_penalised, unchosen_prior
+from heterofuse.estimators.posterior_mixin import PosteriorMixin
+from heterofuse.estimators.settings import Settings, check_number_or_word
+from heterofuse.families import Family
+from heterofuse.results.new_samples import NewSamples, match, place
+from heterofuse.results.result import FitResult
+from heterofuse.solver.new_scores import score_rows
+from heterofuse.solver.problem import Problem
+from heterofuse.supervised.outcome_weight import WEIGHTS, WeightSearch, coefficients_of, with_blocks, with_rows
+from heterofuse.supervised.predictor import Predictor
+
+OUTCOME = "outcome"  # the name of its block
+FEWEST_KNOWN = 10  # samples with an outcome
+
+
+class Supervised(PosteriorMixin, Model):
+    """What the classifier and the regressor share. The outcome is a block of the fit, named ``"outcome"``."""
+
+    dispersion = "auto"
+
+    def __init__(
+        self,
+        families: Mapping[str, str | Family] | str | Family | None = None,
+        *,
+        weight: str | float = "cv",
+        cv: int = 5,
+        n_components: int | None = None,
+        scale: str | None = "noise",
+        size_factors: Any = "auto",
+        n_jobs: int | None = None,
+        max_iter: int = 2000,
+        tol: float = 1e-5,
+        random_state: Any = 0,
+        progress: bool = True,
+        whiten: bool = False,
+    ) -> None:
+        self.families = families
+        self.weight = weight
+        self.cv = cv
+        self.n_components = n_components
+        self.scale = scale
+        self.size_factors = size_factors
+        self.n_jobs = n_jobs
+        self.max_iter = max_iter
+        self.tol = tol
+        self.random_state = random_state
+        self.progress = progress
+        self.whiten = whiten
+
+    lam_ = fitted(lambda fit: {name: block.lam for name, block in fit.blocks.items()})
+    weight_ = fitted(lambda fit: fit.extras["weight"])
+    weight_results_ = fitted(lambda fit: pd.Series(fit.extras["weight_losses"], name="loss").rename_axis("weight"))
+    _predictors: Any = fitted(lambda fit: {})
+
+    @abstractmethod
+    def _as_block(self, y: pd.Series) -> pd.DataFrame:
+        """The known outcomes as columns of numbers."""
+
+    @abstractmethod
+    def _skill(self, targets: Array, predicted: Array) -> float:
+        """The measure that :meth:`block_importance` gives."""
+
+    def fit(self, blocks: Any, y: Any = None, *, layer: Layer = None, **options: Any) -> Self:
+        """Fit the blocks together with an outcome.
+
+        Parameters
+        ----------
+        blocks : mapping, MuData or table
+            As for :meth:`PESCA.fit`.
+        y : Series or array
+            A series is matched by sample id. An array follows the samples in their order of first appearance. A
+            sample with a gap still helps to find the components.
+        layer : str or mapping, optional
+            The layer of each AnnData to use in place of ``X``.
+        **options
+            The remedies of :meth:`PESCA.fit`, such as ``transform``.
+        """
+        for name in ("covariates", "init"):
+            if options.pop(name, None) is not None:
+                raise DataError(
+                    f"{type(self).__name__} takes no {name}." + " Pass them as one more block." * (name != "init")
+                )
+        given = take_in(blocks, layer, Remedies(**options), self.families)[0]
+        if OUTCOME in given:
+            raise DataError(f"The name {OUTCOME!r} is kept for the outcome. Give that block another.")
+        known = _aligned(y, union_of_samples(given)).dropna()
+        if len(known) < FEWEST_KNOWN or known.nunique() < 2:
+            raise DataError(
+                f"The outcome has {known.nunique()} values in {len(known)} samples. It needs 2, in {FEWEST_KNOWN}."
+            )
+        frame = self._as_block(known)
+        return super().fit(
+            given | {OUTCOME: Block(OUTCOME, frame.to_numpy(float), frame.index, frame.columns, taken_in=True)}
+        )
+
+    def _fit(self, blocks: dict[str, Block], init: Any, covariates: Any) -> FitResult:
+        check_number_or_word("weight", self.weight, ["cv"])
+        check_number("cv", self.cv, 2, len(blocks[OUTCOME].samples), whole=True)
+        names, weights = (
+            [name for name in blocks if name != OUTCOME],
+            WEIGHTS if self.weight == "cv" else [float(self.weight)],
+        )
+        check_number("weight", min(weights), 1e-6)
+        search = WeightSearch(sorted(blocks).index(OUTCOME), weights, self.cv)
+        settings = Settings.of(
+            self,
+            families=dict(zip(names, per_block("families", self.families, names), strict=True)) | {OUTCOME: "gaussian"},
+            dispersion="auto",
+            cv=1,
+            split="random",
+            accelerate=True,
+            checkpoint=None,
+            as_they_are=(OUTCOME,),
+        )
+        fit = fit_penalised(blocks, unchosen_prior, search, settings)
+        extras = {"outcome": OUTCOME, "weight": search.best, "weight_losses": search.losses, "folds": search.folds}
+        return replace(
+            fit, extras=extras | {f"fold_{k}": own for k, own in enumerate(search.coefficients[search.best])}
+        )
+
+    @property
+    def _inputs(self) -> list[str]:
+        """The blocks but the outcome, in the solver's order."""
+        return [name for name in self._fitted.alignment.names if name != OUTCOME]
+
+    def _training(self, names: tuple[str, ...]) -> Problem:
+        fit = self._fitted
+        return with_blocks(fit.problem(), [fit.alignment.names.index(name) for name in names])
+
+    def _predictor(self, names: tuple[str, ...]) -> Predictor:
+        if names not in self._predictors:
+            fit, problem = self._fitted, self._fitted.problem()
+            outcome, folds = fit.alignment.names.index(OUTCOME), fit.extras["folds"]
+            final = np.delete(coefficients_of(fit.point()), problem.data.runs[outcome], axis=0)
+            used = np.repeat(np.isin(self._inputs, names), np.delete(problem.data.widths, outcome))
+            every = [final, *(fit.extras[f"fold_{k}"] for k in range(folds.max() + 1))]
+            targets = (
+                fit.alignment.blocks[OUTCOME].to_frame().reindex(fit.alignment.samples[fit.alignment.order]).to_numpy()
+            )
+            self._predictors[names] = Predictor(self._training(names), [own[used] for own in every], folds, targets)
+        return self._predictors[names]
+
+    def _matched(self, blocks: Any, layer: Layer, size_factors: Any) -> NewSamples:
+        tables = named_tables(blocks, self._inputs[0] if len(self._inputs) == 1 else BARE)
+        return match(
+            self._fitted, {name: own for name, own in tables.items() if name != OUTCOME}, None, size_factors, layer
+        )
+
+    def transform(
+        self, blocks: Any, *, covariates: Any = None, size_factors: Any = None, layer: Layer = None
+    ) -> pd.DataFrame:
+        """The scores of samples from their blocks alone. The arguments are those of :meth:`PESCA.transform`."""
+        return self._as_scores(place(self._matched(blocks, layer, size_factors), score_rows))
+
+    def fit_transform(self, blocks: Any, y: Any = None, **options: Any) -> pd.DataFrame:
+        """Fit, and return the scores from the blocks alone. Those of ``scores_`` have seen the outcome."""
+        return self.fit(blocks, y, **options).transform(blocks, layer=options.get("layer"))
+
+    def _predicted(self, blocks: Any, layer: Layer, size_factors: Any) -> pd.DataFrame:
+        """Each sample's calibrated targets, from the blocks that it has."""
+        fit, new = self._fitted, self._matched(blocks, layer, size_factors)
+        exposures, arrays = new.solve(new.problem, score_rows)[1], []
+        for index, (name, own) in enumerate(new.features.items()):
+            values = np.full((len(new.samples), len(fit.blocks[name].scale)), np.nan)
+            values[:, own] = new.problem.data.only(index).to_array()
+            arrays.append(values[:, fit.alignment.columns[name]])
+        families = [fit.blocks[name].family.for_features(fit.alignment.columns[name]) for name in new.features]
+        problem = replace(Problem.plain(Dataset.from_arrays(arrays), families), exposures=exposures)
+        outcome, present = fit.alignment.blocks[OUTCOME], problem.cells_by_sample > 0
+        predicted = np.tile(outcome.values.mean(axis=0), (len(new.samples), 1))
+        for pattern in np.unique(present[present.any(axis=1)], axis=0):
+            rows, chosen = np.flatnonzero((present == pattern).all(axis=1)), np.flatnonzero(pattern).tolist()
+            predictor = self._predictor(tuple(list(new.features)[index] for index in chosen))
+            predicted[rows] = predictor.calibrated(predictor.blended(with_rows(with_blocks(problem, chosen), rows)))
+        return pd.DataFrame(predicted, new.samples, outcome.features)
+
+    def cross_validated(self) -> pd.DataFrame:
+        """The prediction of each fitted sample that has an outcome, made without that outcome."""
+        fit, predictor = self._fitted, self._predictor(tuple(self._inputs))
+        samples = fit.alignment.samples[fit.alignment.order[predictor.rows]]
+        frame = pd.DataFrame(predictor.calibrated(predictor.left_out), samples, fit.alignment.blocks[OUTCOME].features)
+        return frame.loc[fit.alignment.samples.intersection(samples, sort=False)]
+
+    def block_importance(self) -> pd.DataFrame:
+        """The cross-validated skill of each block ``alone``, of the others ``without`` it, and of ``all``.
+
+        It is the balanced accuracy of a classifier, and the R² of a regressor.
+        """
+
+        def skill(names: tuple[str, ...]) -> float:
+            own = self._predictor(names) if names else None
+            return self._skill(own.targets, own.calibrated(own.left_out)) if own else np.nan
+
+        every = tuple(self._inputs)
+        rows = {
+            name: [skill((name,)), skill(tuple(own for own in every if own != name)), skill(every)]
+            for name in self._fitted.blocks
+            if name != OUTCOME
+        }
+        return pd.DataFrame(rows, ["alone", "without", "all"]).T.rename_axis("block")
+
+    def coefficients(self) -> dict[str, pd.DataFrame]:
+        """For each block, how far one standard deviation of each feature moves the prediction, given the others."""
+        fit, names = self._fitted, tuple(self._inputs)
+        slopes = dict(zip(names, self._predictor(names).slopes(self._training(names)), strict=True))
+        blocks = fit.alignment.blocks
+        return {
+            name: pd.DataFrame(
+                slopes[name], block.features[fit.alignment.columns[name]], blocks[OUTCOME].features
+            ).reindex(block.features, fill_value=0.0)
+            for name, block in blocks.items()
+            if name != OUTCOME
+        }
+
+    def feature_importance(self) -> dict[str, pd.Series]:
+        """For each block, the size of each feature's :meth:`coefficients`."""
+        return {name: own.pow(2).sum(axis=1).pow(0.5) for name, own in self.coefficients().items()}
+
+
+def _aligned(y: Any, samples: pd.Index) -> pd.Series:
+    """The outcome of each of these samples."""
+    if y is None:
+        raise DataError("A supervised fit needs the outcome: pass it as y, or name it with --outcome.")
+    if isinstance(y, pd.DataFrame) and y.shape[1] == 1:
+        y = y.iloc[:, 0]
+    if isinstance(y, pd.Series) and (y.index.isin(samples).any() or not isinstance(samples, pd.RangeIndex)):
+        if y.index.has_duplicates or not y.index.isin(samples).any():
+            raise DataError(
+                f"The outcome's ids ({some(y.index)}) must be those of the samples ({some(samples)}), once each."
+            )
+        if not (isinstance(samples, pd.RangeIndex) and len(y) == len(samples)):  # arrays have no ids to match
+            return with_gaps(y.to_frame()).iloc[:, 0].rename(y.name).reindex(samples)
+    if np.shape(y) not in ((len(samples),), (len(samples), 1)):
+        raise DataError(
+            f"There are {len(samples)} samples, but y has shape {np.shape(y)}. Pass a series indexed by sample id."
+        )
+    return pd.Series(np.ravel(y), samples, name=getattr(y, "name", None))
+
+
+class PESCAClassifier(ClassifierMixin, Supervised):
+    """Components that describe the blocks and tell classes apart, with calibrated probabilities from any of the blocks.
+
+    {shared}
+    classes_ : array
+        The classes, in the order of :meth:`predict_proba`.
+
+    Examples
+    --------
+    >>> import heterofuse as hf
+    >>> truth = hf.simulate_pesca(case=2, mix="GGG", n_samples=100, n_features=(60, 40, 30), rank=1)
+    >>> high = truth.scores["C1"] > 0
+    >>> model = hf.PESCAClassifier(progress=False).fit({name: x[:70] for name, x in truth.blocks.items()}, high)
+    >>> model.score({"x1": truth.blocks["x1"][70:]}, high) > 0.8
+    True
+    """
+
+    classes_ = fitted(lambda fit: np.array(fit.alignment.blocks[OUTCOME].features.tolist()))
+
+    def _as_block(self, y: pd.Series) -> pd.DataFrame:
+        if type_of_target(np.array(y.tolist())) == "continuous" or y.nunique() > len(y) / 2:
+            raise DataError(
+                f"The outcome has {y.nunique()} different values in {len(y)} samples. Use PESCARegressor for numbers."
+            )
+        classes = np.unique(y.tolist()).tolist()
+        return pd.DataFrame(np.array(y.tolist())[:, None] == np.array(classes), y.index, pd.Index(classes, name=y.name))
+
+    def _skill(self, targets: Array, predicted: Array) -> float:
+        return float(balanced_accuracy_score(targets.argmax(axis=1), predicted.argmax(axis=1)))
+
+    def predictions(self, blocks: Any, *, layer: Layer = None, size_factors: Any = None) -> pd.DataFrame:
+        """For each sample by its id: the ``prediction``, and then each class's probability."""
+        chances = self._predicted(blocks, layer, size_factors)
+        chances.insert(0, "prediction", self.classes_[chances.to_numpy().argmax(axis=1)], allow_duplicates=True)
+        return chances
+
+    def predict_proba(self, blocks: Any, **options: Any) -> Array:
+        """Samples × classes, from any subset of the blocks. Samples come in their order of first appearance."""
+        return self.predictions(blocks, **options).iloc[:, 1:].to_numpy()
+
+    def predict(self, blocks: Any, **options: Any) -> Array:  # type: ignore[override]
+        """The likeliest class of each sample."""
+        return self.classes_[self.predict_proba(blocks, **options).argmax(axis=1)]
+
+    def score(self, blocks: Any, y: Any, **options: Any) -> float:  # type: ignore[override]
+        """The share of the samples whose class is predicted rightly."""
+        return _scored(accuracy_score, self.predictions(blocks, **options), y)
+
+
+class PESCARegressor(RegressorMixin, Supervised):
+    """Components that describe the blocks and predict a number, from any of the blocks.
+
+    {shared}
+
+    Examples
+    --------
+    >>> import heterofuse as hf
+    >>> truth = hf.simulate_pesca(case=2, mix="GGG", n_samples=100, n_features=(60, 40, 30), rank=1)
+    >>> model = hf.PESCARegressor().fit({name: x[:70] for name, x in truth.blocks.items()}, truth.scores["C1"])
+    >>> model.score({"x1": truth.blocks["x1"][70:]}, truth.scores["C1"]) > 0.8
+    True
+    """
+
+    def _as_block(self, y: pd.Series) -> pd.DataFrame:
+        numbers = pd.to_numeric(y, errors="coerce").astype(float)
+        if not np.isfinite(numbers).all():
+            sample = y.index[~np.isfinite(numbers)][0]
+            raise DataError(f"The outcome of sample {sample!r} is {y[sample]!r}. Use PESCAClassifier for classes.")
+        return numbers.to_frame("y" if y.name is None else y.name)
+
+    def _skill(self, targets: Array, predicted: Array) -> float:
+        return float(r2_score(targets, predicted))
+
+    def predictions(self, blocks: Any, *, layer: Layer = None, size_factors: Any = None) -> pd.DataFrame:
+        """For each sample by its id, the ``prediction``."""
+        return self._predicted(blocks, layer, size_factors).set_axis(["prediction"], axis=1)
+
+    def predict(self, blocks: Any, **options: Any) -> Array:  # type: ignore[override]
+        """The outcome, from any subset of the blocks. Samples come in their order of first appearance."""
+        return self.predictions(blocks, **options)["prediction"].to_numpy()
+
+    def score(self, blocks: Any, y: Any, **options: Any) -> float:  # type: ignore[override]
+        """R²: the share of the outcome's variance that is predicted."""
+        return _scored(r2_score, self.predictions(blocks, **options), y)
+
+
+def _scored(measure: Any, predictions: pd.DataFrame, y: Any) -> float:
+    known = _aligned(y, predictions.index).dropna()
+    return float(measure(known.tolist(), predictions.iloc[:, 0].loc[known.index].tolist()))
+
+
+for _kind in (PESCAClassifier, PESCARegressor):
+    _kind.__doc__ = (_kind.__doc__ or "").replace(
+        "{shared}",
+        """Parameters
+    ----------
+    families : name, family or mapping, optional
+        Each block's family, as for :class:`PESCA`. Those left out are detected.
+    weight : "cv" or float, default "cv"
+        How closely the components must follow the outcome: its variance over that of its noise in the model.
+    cv : int, default 5
+        The number of folds of samples.
+    n_components : int, optional
+        An upper bound; 100 by default.
+    scale : {"noise", "std", None}, default "noise"
+        What each Gaussian feature is divided by for the fit.
+    size_factors : "auto", bool or mapping, default "auto"
+        Each sample's depth in count blocks.
+    n_jobs : int, optional
+        The number of threads on large data.
+    max_iter : int, default 2000
+        The most iterations.
+    tol : float, default 1e-5
+        The relative gain of an iteration at which the fit stops.
+    random_state : int, Generator or None, default 0
+        The seed of the folds and of the start.
+    progress : bool, default True
+        Whether long fits show a progress bar.
+    whiten : bool, default False
+        Whether :meth:`transform` gives scores of variance 1 in place of length 1.
+
+    Attributes
+    ----------
+    weight_ : float
+        The outcome's weight. The attributes of :class:`PESCA` are there too, with the outcome as a block.
+    weight_results_ : Series
+        At each weight, the components' held-out squared error over the outcome's variance.""",
+    )

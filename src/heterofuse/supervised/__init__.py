@@ -1,0 +1,1 @@
+"""Components that predict an outcome, and the predictions made from them."""

@@ -1,0 +1,94 @@
+"""The outcome's prediction from one choice of blocks.
+
+The components' prediction is blended with ridge regressions on the features, which keep what is too faint to make a
+component. The weights and the calibration come from predictions of samples that were left out.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import nnls
+from sklearn.linear_model import LogisticRegression
+
+from heterofuse._utils.aliases import Array
+from heterofuse.imputation.absent import KernelRidge
+from heterofuse.imputation.dense import dense_blocks
+from heterofuse.solver.problem import Problem
+from heterofuse.supervised.outcome_weight import ScoreRegression, out_of_fold, scores_from
+
+MOST_KERNEL_SAMPLES = 3000  # the time grows with their cube
+
+
+class Predictor:
+    """Fitted to the ``problem`` of some blocks. ``coefficients`` are those of the final fit and then of each fold.
+
+    ``targets`` are standardised numbers or the indicators of classes. ``left_out`` is their blended prediction for the
+    ``rows`` that have an outcome and one of these blocks, each made without its own outcome.
+    """
+
+    def __init__(self, problem: Problem, coefficients: Sequence[Array], folds: Array, targets: Array) -> None:
+        folds = np.where(problem.cells_by_sample.any(axis=1), folds, -1)
+        known, self.coefficients, self.blocks = np.flatnonzero(folds >= 0), coefficients[0], dense_blocks(problem)
+        self.rows = np.sort(np.random.default_rng(0).permutation(known)[:MOST_KERNEL_SAMPLES])
+        self.regression = ScoreRegression.of(scores_from(problem, self.coefficients)[known], targets[known])
+        self.features = [own[self.rows] for own in self._standardised(problem)]
+        by_components, self.targets = (
+            out_of_fold(problem, coefficients[1:], folds, targets)[self.rows],
+            targets[self.rows],
+        )
+        ones, self.mean = np.ones((len(self.rows), 1)), self.targets.mean(axis=0)
+        self.ridges = [KernelRidge(kernel, ones, self.targets) for kernel in self._kernels(self.features)]
+        candidates = np.array([by_components, *(ridge.left_out for ridge in self.ridges)]) - self.mean
+        self.weights = _blend(candidates.reshape(len(candidates), -1).T, (self.targets - self.mean).ravel())
+        self.left_out = self.mean + np.tensordot(self.weights, candidates, 1)
+        self.calibration = None
+        if targets.shape[1] > 1:
+            # Where the predictions are good, small differences in them are large ones in the odds.
+            self.calibration = LogisticRegression(C=10, max_iter=1000).fit(self.left_out, self.targets.argmax(axis=1))
+
+    def _standardised(self, problem: Problem) -> list[Array]:
+        pairs = zip(dense_blocks(problem), self.blocks, strict=True)
+        return [np.nan_to_num(block.standardised(known)).astype(float) for block, known in pairs]
+
+    def _kernels(self, features: Sequence[Array]) -> list[Array]:
+        """Linear: with all features alike and, if there are several blocks, with all blocks alike."""
+        products = [own @ known.T for own, known in zip(features, self.features, strict=True)]
+        widths = [own.shape[1] for own in features]
+        by_block = np.mean([own / width for own, width in zip(products, widths, strict=True)], axis=0)
+        return [np.sum(products, axis=0) / sum(widths), *[by_block] * (len(widths) > 1)]
+
+    def blended(self, problem: Problem) -> Array:
+        """The targets of other samples, which come with the same blocks and features."""
+        ones = np.ones((len(problem.basis), 1))
+        kernels = self._kernels(self._standardised(problem))
+        candidates = [
+            self.regression.predict(scores_from(replace(problem, basis=ones), self.coefficients)),
+            *(ridge.predict(kernel, ones) for ridge, kernel in zip(self.ridges, kernels, strict=True)),
+        ]
+        return self.mean + np.tensordot(self.weights, np.array(candidates) - self.mean, 1)
+
+    def calibrated(self, blended: Array) -> Array:
+        """Each class's probability; a number stays as it is."""
+        if self.calibration is None:
+            return blended
+        chances = np.zeros(blended.shape)
+        chances[:, self.calibration.classes_] = self.calibration.predict_proba(blended)
+        return chances
+
+    def slopes(self, problem: Problem) -> list[Array]:
+        """For each block, features × targets: the linear function of its standardised features nearest to the
+        prediction.
+        """
+        fitted = self.blended(problem)[self.rows] - self.mean
+        kernel, width = self._kernels(self.features)[0], sum(own.shape[1] for own in self.features)
+        duals = np.linalg.solve(kernel + 1e-2 * np.eye(len(kernel)), fitted) / width
+        return [own.T @ duals for own in self.features]
+
+
+def _blend(candidates: Array, targets: Array) -> Array:
+    """Halfway between the best positive weights and equal ones, since few samples cannot tell like predictors apart."""
+    best = nnls(candidates, targets)[0]
+    return (best + best.mean()) / 2

@@ -1,0 +1,109 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import heterofuse as hf
+from helpers import ignore_data_warnings, ignore_fit_warnings
+from heterofuse.chunks.dataset import Dataset
+from heterofuse.cli.main import main
+from heterofuse.designs.formula import Coding, parse
+from heterofuse.designs.term_tests import BlockTests
+from heterofuse.solver.problem import Problem
+
+pytestmark = [ignore_data_warnings, ignore_fit_warnings]
+DESIGN = pd.DataFrame({"diet": np.repeat(list("abc"), 12), "sex": ["f", "m"] * 18}, [f"s{i}" for i in range(36)])
+
+
+def effect(column, rng, width, size=1.0):
+    return size * pd.get_dummies(column).to_numpy() @ rng.normal(size=(column.nunique(), width))
+
+
+@pytest.mark.parametrize(
+    ("formula", "terms"),
+    [
+        ("a * b", "a b a:b"),
+        ("~ a + b:c + a", "a b:c"),
+        ("(a + C(b)) * `c d`", "a b c_d a:c_d b:c_d"),
+        ("a*b*c", "a b c a:b a:c b:c a:b:c"),
+    ],
+)
+def test_formulas_expand_as_in_r(formula, terms):
+    assert [":".join(term).replace(" ", "_") for term in parse(formula)[0]] == terms.split()
+
+
+@pytest.mark.parametrize("formula", ["", "a +", "a b", "(a", "a - b", "y ~ a", "log(a)", None])
+def test_a_bad_formula_is_refused(formula):
+    with pytest.raises(hf.DataError, match="cannot be read"):
+        parse(formula)
+
+
+def test_on_balanced_gaussian_data_it_is_the_anova(tmp_path):
+    rng = np.random.default_rng(0)
+    x = pd.DataFrame(effect(DESIGN["diet"], rng, 12) + rng.normal(size=(36, 12)), DESIGN.index)
+    hf.ASCA("diet * sex").fit({"many": x, "one": x[[0]]}, design=DESIGN.iloc[::-1]).save(tmp_path / "fit.nc")
+    model, centred = hf.load(tmp_path / "fit.nc"), x - x.mean()
+    means = {name: centred.groupby(DESIGN[name]).transform("mean") for name in DESIGN}
+    cells = centred.groupby([DESIGN["diet"], DESIGN["sex"]]).transform("mean")
+    means["diet:sex"] = cells - means["diet"] - means["sex"]
+    tests = model.tests_.set_index(["term", "block"])
+    for (term, own), freedom in zip(means.items(), (2, 1, 2), strict=True):
+        assert tests.loc[(term, "many"), "explained"] == pytest.approx(
+            (own**2).sum().sum() / (centred**2).sum().sum(), rel=1e-4
+        )
+        f = (own[0] ** 2).sum() / freedom / (((centred - cells)[0] ** 2).sum() / 30)
+        assert tests.loc[(term, "one"), "statistic"] == pytest.approx(f, rel=1e-4)
+        assert tests.loc[(term, "one"), "p_value"] == pytest.approx(stats.f.sf(f, freedom, 30), abs=0.05)
+        assert model.term_scores_[term].shape == (36, freedom)
+    assert hf.modified_rv(model.term_effects_["diet"], means["diet"]) > 0.95
+    assert model.n_components_ <= 1
+    assert model.transform({"many": x}, design=DESIGN).shape == model.scores_.shape
+
+
+def p_value(values, family, design, formula, term, rng, subjects=None):
+    problem = Problem.plain(Dataset.from_arrays([values]), [family])
+    tester = BlockTests(problem, np.ones(values.shape[1]), Coding.of(formula, design).columns(design), subjects)
+    return tester.test(term, 99, rng).p_value
+
+
+@pytest.mark.parametrize(
+    "family",
+    [hf.Gaussian(), *(pytest.param(own, marks=pytest.mark.slow) for own in (hf.Bernoulli(), hf.Poisson()))],
+    ids=str,
+)
+def test_a_random_factor_beside_a_strong_one_holds_its_level(family):
+    rng, design, found = np.random.default_rng(0), DESIGN.iloc[5:], []
+    for _ in range(60):
+        values = family.draw(effect(design["diet"], rng, 15), rng).astype(float)
+        values[rng.random(values.shape) < 0.05] = np.nan
+        random = design.assign(coin=rng.random(len(design)) < np.where(design["diet"] == "c", 0.7, 0.35))
+        found.append(p_value(values, family, random, "diet + coin", "coin", rng))
+    assert np.sum(np.less_equal(found, 0.05)) <= stats.binom.ppf(0.99, 60, 0.05)
+    assert p_value(values, family, random, "diet + coin", "diet", rng) == 0.01
+
+
+def test_repeated_measures_are_not_taken_for_independent_samples():
+    rng, subjects = np.random.default_rng(0), np.repeat(np.arange(12), 3)
+    design, found = pd.DataFrame({"arm": subjects < 6, "time": list("abc") * 12}), []
+    for _ in range(30):
+        values = (
+            3 * rng.normal(size=(12, 10))[subjects] + effect(design["time"], rng, 10, 0.7) + rng.normal(size=(36, 10))
+        )
+        cases = [("arm", None), ("arm", subjects), ("time", subjects)]
+        found.append([p_value(values, hf.Gaussian(), design, "arm * time", term, rng, own) for term, own in cases])
+    naive, between, within = np.mean(np.less_equal(found, 0.05), axis=0)
+    assert (naive > 0.5, between <= 0.15, within > 0.9) == (True, True, True)
+
+
+def test_the_command_line_takes_a_formula_and_a_block_that_samples_lack(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rng, design = np.random.default_rng(0), DESIGN[(DESIGN["diet"] != "a") | (DESIGN["sex"] == "f")]
+    for name, family, term in (("a", hf.Gaussian(), "diet"), ("b", hf.Poisson(), "sex")):
+        pd.DataFrame(family.draw(1 + effect(design[term], rng, 20), rng), design.index).add_prefix("f").iloc[
+            3 * (name == "b") :
+        ].to_csv(f"{name}.csv")
+    design.to_csv("design.csv")
+    assert main(["fit", "a.csv", "b.csv", "--labels", "design.csv", "--formula", "diet * sex", "-q"]) == 0
+    passed = pd.read_csv("results/tests.csv").query("p_value < 0.005")
+    assert passed[["term", "block"]].to_numpy().tolist() == [["diet", "a"], ["sex", "b"]]
+    assert "The terms of the design" in (tmp_path / "results" / "report.html").read_text()
