@@ -12,17 +12,8 @@ from heterofuse.selection import cross_validation
 
 matplotlib.use("Agg")
 ROOT = Path(__file__).parents[1]
-NOT_ABOUT_SELECTION = {
-    "analysis",
-    "blocks",
-    "chunks",
-    "cli",
-    "export",
-    "kernels",
-    "plots",
-    "readers",
-    "results",
-}
+NOT_ABOUT_SELECTION = {"blocks", "chunks", "cli", "export", "kernels", "plots", "readers", "results"}
+NOT_ABOUT_SELECTION |= {"test_asca", "test_checkpoints", "test_signatures_and_sets", "test_supervised"}
 
 
 @pytest.fixture(scope="session")
@@ -50,11 +41,7 @@ def blocks(truth):
 def splits(request):
     """A small study is split five times to choose λ. Tests of what comes before or after that need only one split."""
     with pytest.MonkeyPatch.context() as patch:
-        if request.path.parent.name in NOT_ABOUT_SELECTION or request.path.stem in (
-            "test_checkpoints",
-            "test_supervised",
-            "test_asca",
-        ):
+        if NOT_ABOUT_SELECTION & {request.path.parent.name, request.path.stem}:
             patch.setattr(cross_validation, "MOST_SPLITS", 1)
         yield
 

@@ -53,7 +53,9 @@ def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_commands_parse_and_links_lead_somewhere(page):
     for line in re.findall(
-        r"^(?:    )?heterofuse ((?:fit|demo|sample|compare)[^#\n]*)", page.read_text(), re.MULTILINE
+        r"^(?:    )?heterofuse ((?:fit|demo|check|sample|compare|impute|predict)[^#\n]*)",
+        page.read_text(),
+        re.MULTILINE,
     ):
         assert build_parser().parse_args(line.split()).command
     for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):

@@ -70,6 +70,7 @@ def test_flags_keep_their_meaning(released, current):
         assert new["choices"] is None or set(old["choices"]) <= set(new["choices"]), flag
 
 
+@pytest.mark.slow
 def test_the_script_and_the_module_run_the_command_line():
     assert entry_points(group="console_scripts")["heterofuse"].load() is main
     assert subprocess.check_output([sys.executable, "-m", "heterofuse", "--version"], text=True).startswith(

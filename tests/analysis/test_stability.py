@@ -1,5 +1,6 @@
 import numpy as np
 import pandas as pd
+import pytest
 
 import heterofuse as hf
 
@@ -13,6 +14,7 @@ def test_agreement_pairs_components_and_forgives_rotations(fitted):
     np.testing.assert_allclose(table.iloc[:2, 1:].astype(float), [[0.8, 1], [0.8, 1]])
 
 
+@pytest.mark.slow
 def test_stability_tells_real_components_from_forced_ones(fitted, blocks):
     table = hf.stability(fitted, 4)
     assert (table["least_correlation"] > 0.9).all()

@@ -39,6 +39,7 @@ def interrupt(monkeypatch, owner, method, calls):
     monkeypatch.setattr(owner, method, interrupted)
 
 
+@pytest.mark.slow
 def test_a_seed_fixes_the_draws_whatever_the_cores(model):
     first, second = (model.sample(5, 5, 3, 0, cores=cores, posterior_predictive="missing") for cores in (1, 2))
     assert first.posterior["scores"].equals(second.posterior["scores"])
@@ -47,6 +48,7 @@ def test_a_seed_fixes_the_draws_whatever_the_cores(model):
 
 
 @pytest.mark.parametrize(("calls", "kept"), [(12, (1, 7)), (32, (1, 20)), (45, (2, 15))])
+@pytest.mark.slow
 def test_an_interrupt_returns_the_most_draws_that_it_can(model, monkeypatch, calls, kept):
     whole = model.sample(20, 5, 2, 0, cores=1).posterior["scores"]
     interrupt(monkeypatch, Chain, "advance", calls)

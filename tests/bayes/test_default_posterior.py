@@ -46,6 +46,7 @@ def step_of(model, structure="selected"):
 
 @pytest.mark.usefixtures("no_compilation")
 @pytest.mark.parametrize("case", [*FAMILY_EXAMPLES, "element", "row", "covariates", "gsca", "logistic"])
+@pytest.mark.slow
 def test_the_chain_moves_everything_and_tracks_the_density_of_the_pymc_model(case):
     pymc_model, step = step_of(fit_of(case))
     logp, start, gaps = pymc_model.compile_logp(), pymc_model.initial_point(), []
@@ -115,6 +116,7 @@ def test_zeros_stay_unless_they_are_freed_and_the_prior_is_recorded(fitted):
     assert "J + 1" in posterior.attrs["prior"]
 
 
+@pytest.mark.slow
 def test_a_component_of_noise_is_named_and_a_real_one_is_not():
     model = hf.PESCA(lam=0.5, n_components=3).fit(low_rank(hf.Gaussian(), shape=(30, 200), rank=1)[0])
     notes = model.sample(100, 100, 1, 0).posterior.attrs["warnings"]
@@ -168,6 +170,7 @@ def test_the_draws_agree_with_plain_nuts_on_the_same_model():
 
 
 @pytest.mark.parametrize("updates", [["update"], ["update", "update_together"]], ids=["alone", "together"])
+@pytest.mark.slow
 def test_the_dispersions_have_their_posterior_under_a_normal_likelihood(updates):
     rng, seen, drawn = np.random.default_rng(0), np.array([1.0, 3.0, 2.5]), []
     own = Dispersions(np.zeros(3), np.full(3, 4))

@@ -75,6 +75,7 @@ def test_log_density_plus_objective_is_constant(name, penalty, sparsity):
     assert np.ptp(list(gaps(model, blocks, families, penalty_of))) < 1e-6
 
 
+@pytest.mark.slow
 def test_freeing_every_group_adds_parameters_and_keeps_the_density():
     truth = mixed_truth()
     model = hf.PESCA(truth.families, scale=None).fit(truth.blocks)
@@ -112,6 +113,7 @@ def test_find_map_does_gain_on_an_unconverged_fit(fitted, blocks):
     assert gain_of_find_map(hf.PESCA(lam=fitted.lam_, max_iter=0).fit(blocks, init=init)) > 50
 
 
+@pytest.mark.slow
 def test_the_model_has_labels_observed_variables_and_starts_at_the_fit(blocks):
     blocks["x1"] = blocks["x1"].iloc[::-1, ::-1].iloc[3:] * 1000
     blocks["x2"].iloc[0, 0] = np.nan
@@ -131,6 +133,7 @@ def test_the_model_has_labels_observed_variables_and_starts_at_the_fit(blocks):
         np.testing.assert_allclose(value, expected, rtol=1e-7, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_an_outcome_can_be_regressed_on_the_scores(fitted):
     outcome = 5 * fitted.scores_["C2"] + np.random.default_rng(0).normal(0, 0.05, 80)
     with fitted.to_pymc() as model:

@@ -140,6 +140,7 @@ def test_alignment_undoes_rotations_within_patterns_and_keeps_theta(study, lam):
     np.testing.assert_allclose(after, before, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_draws_too_large_for_memory_go_to_disk_unchanged(study, tmp_path):
     options = {"method": "laplace", "random_seed": 0, "theta": True}
     held, spilled = study[2].sample(50, **options), study[2].sample(50, max_memory=2e6, **options)
@@ -159,6 +160,7 @@ def test_the_laplace_approximation_says_that_it_is_too_narrow(study):
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_with_obs_arviz_extracts_and_checks_and_the_tables_stay(study):
     options = {"method": "laplace", "random_seed": 0, "log_likelihood": True, "posterior_predictive": True}
     plain, result = study[2].sample(40, **options), study[2].sample(40, sample_dim="obs", **options)

@@ -14,6 +14,7 @@ from heterofuse.bayes.compat import arviz, save_posterior
 
 @pytest.mark.parametrize("estimator", [hf.PESCA, hf.GSCA])
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_order_and_units_do_not_matter(estimator, seed):
     rng = np.random.default_rng(seed)
     blocks = {
@@ -64,6 +65,7 @@ def test_awkward_names_survive_saving_and_sampling(blocks, fitted, tmp_path):
     ],
     ids=["boolean", "Int64", "Float32", "objects", "words", "labels", "categories", "numeric categories"],
 )
+@pytest.mark.slow
 def test_column_types_give_the_fit_of_their_numbers(blocks, convert, tmp_path):
     blocks["x2"].iloc[::7, ::3] = np.nan
     typed = blocks | {"x2": blocks["x2"].apply(convert)}

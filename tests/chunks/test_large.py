@@ -43,7 +43,7 @@ def test_large_sparse_data_gets_the_fit_of_numpy_with_any_number_of_threads(bloc
     one, three = (hf.PESCA(tol=1e-7, n_jobs=count).fit(matrices) for count in (1, 3))
     assert len(one.result_.problem().data.partitions) == 4
     assert_same_fit(one, three)
-    assert_same_fit(expected, one, atol=0.05)
+    assert_same_fit(expected, one, atol=0.1)  # of values up to 12; large data has fewer rounds of dispersions
     np.testing.assert_allclose(one.objective_, expected.objective_, rtol=1e-4)
     np.testing.assert_allclose(one.variance_explained_, expected.variance_explained_, atol=2e-3)
     np.testing.assert_allclose(one.transform(matrices), expected.transform(blocks), atol=5e-3)

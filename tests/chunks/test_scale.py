@@ -44,6 +44,7 @@ def client():
 
 
 @pytest.mark.parametrize("form", [sparse.csr_array, sparse.csc_matrix, sparse.coo_array])
+@pytest.mark.slow
 def test_sparse_gives_the_dense_fit(arrays, dense_fit, form, monkeypatch):
     monkeypatch.setattr(dataset, "chunk_rows", lambda n_features: 16)
     model = hf.PESCA(**TIGHT).fit({name: form(values) for name, values in arrays.items()})
@@ -155,7 +156,8 @@ def test_a_bad_cell_on_the_cluster_is_named(client, monkeypatch):
 
 @ignore_fit_warnings
 @pytest.mark.slow
-def test_folds_and_refits_run_on_the_cluster_through_joblib(arrays, fitted, client):
+def test_folds_and_refits_run_on_the_cluster_through_joblib(arrays, fitted, client, monkeypatch):
+    monkeypatch.setattr("heterofuse.selection.cross_validation.MOST_SPLITS", 5)  # as on the workers
     expected = hf.PESCA(cv=2).fit(arrays), hf.stability(fitted, 2)
     before = sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
     with joblib.parallel_config(backend="dask"):
@@ -164,6 +166,7 @@ def test_folds_and_refits_run_on_the_cluster_through_joblib(arrays, fitted, clie
     assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > before
 
 
+@pytest.mark.slow
 def test_the_command_line_takes_a_scheduler(blocks, client, tmp_path):
     blocks["x1"].iloc[::-1].to_csv(tmp_path / "x1.csv")
     command = ["fit", str(tmp_path / "x1.csv"), "--lam", "20", "--tol", "1e-9", "--out", str(tmp_path), "-q"]

@@ -35,6 +35,7 @@ def test_fit_writes_what_the_library_finds(files, fitted, capsys):
         np.testing.assert_allclose(pd.read_csv(f"new/out/{name}.csv", index_col=0).loc[frame.index], frame, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_options_reach_the_model(files):
     options = ["--family", "snps=probit", "--lam", "x1=8", "--lam", "snps=3", "--penalty", "lq=0.4", "--scale", "none"]
     assert main(["fit", "x1.csv", "snps=x2.tsv", *options, "--seed", "3", "-q"]) == 0
@@ -43,6 +44,7 @@ def test_options_reach_the_model(files):
     assert (model.scale, model.random_state) == (None, 3)
 
 
+@pytest.mark.slow
 def test_a_model_file_reads_paths_beside_itself(files, blocks, tmp_path, monkeypatch):
     Path("m.toml").write_text(
         '[model]\npenalty = {name = "gdp", gamma = 2}\n[blocks.a]\nfile = "x1.csv"\ndrop = ["x1_01"]\n'
@@ -54,6 +56,7 @@ def test_a_model_file_reads_paths_beside_itself(files, blocks, tmp_path, monkeyp
     assert_same_fit(direct, hf.load(tmp_path / "out" / "fit.nc"))
 
 
+@pytest.mark.slow
 def test_the_demo_sets_the_found_structure_beside_the_true_one(capsys, tmp_path):
     assert main(["demo", "--out", str(tmp_path)]) == 0
     assert "Beside the simulation" in (tmp_path / "report.html").read_text()

@@ -183,7 +183,13 @@ def test_no_option_is_left_out_here():
         assert flags - TESTED_ELSEWHERE == set(VALUES[command])
 
 
-@pytest.mark.parametrize(("command", "start", "flag"), CASES, ids=[" ".join(case) for case in CASES])
+@pytest.mark.parametrize(
+    ("command", "start", "flag"),
+    [
+        pytest.param(*case, id=" ".join(case), marks=[pytest.mark.slow] * (case[1] != STARTS[case[0]][0]))
+        for case in CASES
+    ],
+)
 def test_an_option_is_applied_or_declined_by_name(run, command, start, flag, baselines):
     if (command, start) not in baselines:
         baselines[command, start] = run(command, start)[0]

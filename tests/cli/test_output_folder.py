@@ -8,6 +8,7 @@ from helpers import mixed_truth
 from heterofuse.cli.main import main
 
 
+@pytest.mark.slow
 def test_sample_adds_uncertainty_and_a_new_fit_clears_it(blocks, labels, tmp_path):
     blocks["x1"].to_csv(tmp_path / "x1.csv")
     labels.to_csv(tmp_path / "labels.csv")
@@ -26,6 +27,7 @@ def test_sample_adds_uncertainty_and_a_new_fit_clears_it(blocks, labels, tmp_pat
 @pytest.mark.parametrize(
     ("failure", "status"), [(KeyboardInterrupt(), 130), (OSError(28, "No space left on device"), 1)]
 )
+@pytest.mark.slow
 def test_a_failed_run_leaves_the_earlier_results_as_they_were(blocks, tmp_path, monkeypatch, failure, status):
     blocks["x1"].to_csv(tmp_path / "x1.csv")
     command = ["fit", str(tmp_path / "x1.csv"), "--out", str(tmp_path / "out"), "-q"]

@@ -23,6 +23,7 @@ class Broken:
         raise RuntimeError("no luck")
 
 
+@pytest.mark.slow
 def test_methods_meet_on_the_same_cells(truth):
     mine = hf.PESCA()
     table = hf.compare(
@@ -41,6 +42,7 @@ def test_methods_meet_on_the_same_cells(truth):
     assert not hasattr(mine, "scores_")
 
 
+@pytest.mark.slow
 def test_the_split_and_the_score_are_those_of_the_published_figures(real_data, blocks):
     spec = importlib.util.spec_from_file_location("holdout", real_data.parent / "holdout.py")
     if not (real_data.parent / "holdout.py").exists():
@@ -53,6 +55,7 @@ def test_the_split_and_the_score_are_those_of_the_published_figures(real_data, b
     np.testing.assert_allclose(hf.compare(blocks, ["pesca"], random_state=3)["loss"], list(expected.values()))
 
 
+@pytest.mark.slow
 def test_the_command_prints_and_writes_the_table(blocks, tmp_path, capsys):
     for name, frame in blocks.items():
         frame.to_csv(tmp_path / f"{name}.csv")

@@ -95,6 +95,7 @@ def test_repeated_measures_are_not_taken_for_independent_samples():
     assert (naive > 0.5, between <= 0.15, within > 0.9) == (True, True, True)
 
 
+@pytest.mark.slow
 def test_the_command_line_takes_a_formula_and_a_block_that_samples_lack(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     rng, design = np.random.default_rng(0), DESIGN[(DESIGN["diet"] != "a") | (DESIGN["sex"] == "f")]

@@ -11,6 +11,7 @@ def interrupt():
 
 
 @pytest.mark.parametrize("estimator", [hf.PESCA, hf.GSCA])
+@pytest.mark.slow
 def test_an_interrupted_fit_resumes_without_searching_again(estimator, blocks, tmp_path, monkeypatch):
     path, expected = tmp_path / "state.nc", estimator(tol=1e-9).fit(blocks)
     monkeypatch.setattr(checkpoint, "INTERVAL", 0)

@@ -67,6 +67,7 @@ def test_each_method_finds_the_structured_features_and_saves(method, tmp_path):
 
 @ignore_fit_warnings
 @each_method
+@pytest.mark.slow
 def test_cross_validation_prefers_the_true_rank(method):
     table = hf.balanced_error_cv(method, hf.simulate_groups(strength=4).blocks["X"], [1, 3, 8])
     assert table["cv"].idxmin() == 3

@@ -45,6 +45,7 @@ def test_deviance_explained_adds_up_to_the_total(fitted, blocks):
     assert ((fitted.variance_explained_ > 0) == fitted.structure_).all(axis=None)
 
 
+@pytest.mark.slow
 def test_a_seed_fixes_the_fit_and_signs_do_not_depend_on_it(fitted, blocks):
     assert_same_fit(fitted, hf.PESCA().fit(blocks))
     other = hf.PESCA(random_state=5).fit(blocks)
@@ -59,6 +60,7 @@ def test_the_fit_does_not_depend_on_a_blocks_units(fitted, blocks, factor):
     assert model.lam_ == pytest.approx(fitted.lam_, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_scores_with_no_data_are_marked_and_do_not_feed_predictions(blocks):
     model = hf.PESCA().fit(blocks | {"x1": blocks["x1"].iloc[15:]})
     lacking, (own,) = blocks["x1"].index[:15], model.summary().components.query("blocks == 'x1'").index
@@ -68,6 +70,7 @@ def test_scores_with_no_data_are_marked_and_do_not_feed_predictions(blocks):
     np.testing.assert_allclose(model.predict()["x1"].loc[lacking], shared + model.offsets_["x1"], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_warnings_on_stopping_early_and_on_using_every_component(blocks):
     with pytest.warns(hf.FitWarning, match="did not converge in 2 iterations"):
         assert not hf.PESCA(max_iter=2).fit(blocks).converged_
@@ -130,6 +133,7 @@ def test_progress_shows_on_a_terminal(blocks, monkeypatch, capsys, enabled):
     assert ("Fitting" in capsys.readouterr().err) == enabled
 
 
+@pytest.mark.slow
 def test_importing_loads_neither_pymc_nor_matplotlib():
     code = "import sys, heterofuse; print([m for m in ('pymc', 'pytensor', 'matplotlib', 'arviz') if m in sys.modules])"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"

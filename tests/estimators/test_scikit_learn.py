@@ -11,6 +11,7 @@ import heterofuse as hf
 from helpers import ignore_fit_warnings, low_rank, mixed_truth
 
 
+@pytest.mark.slow
 def test_whitened_scores_suit_a_penalised_classifier():
     truth = mixed_truth(n_samples=200)
     table, outcome = pd.concat(truth.blocks, axis=1), truth.scores["C1"] > truth.scores["C1"].quantile(0.3)
@@ -21,6 +22,7 @@ def test_whitened_scores_suit_a_penalised_classifier():
 
 @pytest.mark.parametrize("family", [hf.Gaussian(), hf.Bernoulli()], ids=str)
 @ignore_fit_warnings
+@pytest.mark.slow
 def test_the_score_is_highest_at_the_true_rank(family):
     x = low_rank(family, shape=(200, 100), rank=3, strength=0.8, missing=0.05)[0]
     search = GridSearchCV(hf.GSCA(family, lam=60.0), {"n_components": [1, 3]}, cv=2, refit=False).fit(x)

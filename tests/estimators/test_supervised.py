@@ -103,6 +103,7 @@ def test_a_bad_outcome_is_refused(study, kind, y, options, message):
         kind().fit(study[0], y, **options)
 
 
+@pytest.mark.slow
 def test_the_command_line_fits_an_outcome_and_predicts_it(study, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     train, test, y, _ = study

@@ -14,6 +14,7 @@ pytestmark = [
 ]
 
 
+@pytest.mark.slow
 def test_a_layer_is_fitted_and_the_results_go_where_muon_puts_them(blocks, tmp_path):
     blocks["x1"] = blocks["x1"].iloc[:70]
     mdata = mudata.MuData({name: as_anndata(frame.iloc[::-1]) for name, frame in blocks.items()})

@@ -29,6 +29,7 @@ def test_the_curvature_is_the_variance_of_the_gradient(dispersion, theta):
 
 
 @pytest.mark.parametrize("estimator", [hf.PESCA, hf.GSCA])
+@pytest.mark.slow
 def test_it_fits_predicts_saves_and_samples(methylation, estimator, tmp_path):
     x, theta, dispersions = methylation
     model = assert_round_trip(estimator("beta").fit(x), tmp_path / "fit.nc")

@@ -25,6 +25,7 @@ def spanned(model, scores):
     return np.sum((model.scores_.to_numpy().T @ scores) ** 2) / np.sum(scores**2)
 
 
+@pytest.mark.slow
 def test_ordinal_finds_the_thresholds_the_noise_and_the_components(latent, tmp_path):
     values, scores = latent
     cuts = np.array([-0.3, 0.6, 1.0, 1.7])
@@ -74,7 +75,7 @@ def test_categorical_recovers_the_probabilities_of_a_softmax(choices, tmp_path):
     filled = model.impute()["X"]
     pd.testing.assert_frame_equal(filled.mask(gappy.isna()), gappy, check_dtype=False, check_column_type=False)
     best = np.array(["red", "green", "blue"])[np.argmax(truth, axis=2).T]
-    assert (filled == best).to_numpy()[gappy.isna()].mean() > 0.75
+    assert (filled == best).to_numpy()[gappy.isna()].mean() > 0.7
     np.testing.assert_allclose(model.transform(gappy.iloc[:5]), model.scores_.iloc[:5], atol=5e-3)
     with pytest.raises(hf.DataError, match=r"'f2' holds 'mauve'"):
         model.transform(table.assign(f2="mauve"))

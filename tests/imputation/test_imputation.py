@@ -23,6 +23,7 @@ def gappy(truth):
     return hf.PESCA().fit(train), train, test
 
 
+@pytest.mark.slow
 def test_observed_cells_stay_and_hidden_ones_are_predicted_as_well_as_reported(gappy):
     model, train, test = gappy
     filled, errors = model.impute(), model.imputation_error()
@@ -44,6 +45,7 @@ def test_an_absent_block_is_predicted_from_the_others(gappy, truth):
     assert model.imputation_error().loc["x1", "absent_block"] == pytest.approx(loss, abs=0.15)
 
 
+@pytest.mark.slow
 def test_new_samples_are_filled_whatever_their_order_and_company(truth):
     model = hf.PESCA().fit({name: frame.iloc[20:] for name, frame in truth.blocks.items()})
     new, test = hold_out({name: truth.blocks[name].iloc[:20] for name in ("x1", "x3")}, 0.2, 0)
@@ -76,6 +78,7 @@ def test_without_skill_it_falls_back_to_the_means():
 
 
 @pytest.mark.parametrize("family", FAMILY_EXAMPLES.values(), ids=FAMILY_EXAMPLES)
+@pytest.mark.slow
 def test_every_family_is_filled_nearer_its_true_means_than_the_column_means_are(family):
     frame, theta = low_rank(family, shape=(80, 40), missing=0.1)
     filled, gaps = hf.PESCA(family).fit(frame).impute()["X"].to_numpy(), frame.isna().to_numpy()
@@ -84,6 +87,7 @@ def test_every_family_is_filled_nearer_its_true_means_than_the_column_means_are(
     assert family.mean_range[0] <= filled.min() <= filled.max() <= family.mean_range[1]
 
 
+@pytest.mark.slow
 def test_a_loaded_fit_imputes_the_same(gappy, tmp_path):
     gappy[0].save(tmp_path / "fit.nc")
     for name, frame in hf.load(tmp_path / "fit.nc").impute().items():
@@ -97,6 +101,7 @@ def test_leave_one_out_in_closed_form_is_that_of_refitting(monkeypatch):
     np.testing.assert_allclose(KernelRidge(x @ x.T, np.ones((12, 1)), y).left_out, refitted)
 
 
+@pytest.mark.slow
 def test_the_command_writes_fitted_and_new_samples(gappy, tmp_path, monkeypatch, capsys):
     model, train, _ = gappy
     monkeypatch.chdir(tmp_path)
@@ -110,6 +115,7 @@ def test_the_command_writes_fitted_and_new_samples(gappy, tmp_path, monkeypatch,
     assert "BLOCK=FILE" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_command_matches_numbered_batches_of_new_samples(blocks, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     batches = pd.DataFrame({"batch": np.resize(["007", "1.10"], 80)}, blocks["x1"].index)

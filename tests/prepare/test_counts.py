@@ -34,6 +34,7 @@ def test_the_defaults_find_the_depths_and_the_dispersions(deep):
     np.testing.assert_allclose(model.transform(counts), model.scores_, atol=0.01)
 
 
+@pytest.mark.slow
 def test_size_factors_can_be_given_or_turned_off(deep):
     counts, depths, _ = deep
     given = hf.PESCA(size_factors={"X": depths.iloc[::-1]}).fit(counts)

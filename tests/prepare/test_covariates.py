@@ -26,6 +26,7 @@ def study():
 
 
 @pytest.mark.parametrize("estimator", [hf.PESCA, hf.GSCA])
+@pytest.mark.slow
 def test_a_batch_effect_leaves_the_components(study, estimator, tmp_path):
     truth, blocks, covariates, design, effects = study
     centred = design - design.mean(axis=0)
@@ -72,6 +73,7 @@ def test_bad_covariates_are_named(study, spoil, message):
         hf.PESCA().fit(study[1], covariates=spoil(study[2]))
 
 
+@pytest.mark.slow
 def test_the_command_line_takes_numbered_batches_and_new_levels_are_refused(study, tmp_path):
     _, blocks, covariates, _, _ = study
     blocks["x1"].to_csv(tmp_path / "x1.csv")

@@ -149,6 +149,7 @@ def test_input_past_the_limits_is_refused(tmp_path, monkeypatch):
         read(tmp_path, gzip.compress(CLEAN.encode() + b"\n" * 5000))
 
 
+@pytest.mark.slow
 def test_names_that_a_spreadsheet_would_run_stay_text(blocks, tmp_path):
     risky = ["=1+1", "+A1", "-2+3", "@SUM(A1)"]
     frame = blocks["x1"].rename(

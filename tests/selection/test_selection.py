@@ -73,6 +73,7 @@ def test_the_reported_lambda_gives_the_thesis_s_penalty_much_the_same_fit(fitted
     np.testing.assert_allclose(again.variance_explained_, fitted.variance_explained_, atol=0.01)
 
 
+@pytest.mark.slow
 def test_the_thesis_procedure_shares_lambda_within_a_family():
     truth = mixed_truth(mix="GBB", n_features=(60, 90, 70))
     model = hf.PESCA(lam="cv_family").fit(truth.blocks)
@@ -81,6 +82,7 @@ def test_the_thesis_procedure_shares_lambda_within_a_family():
 
 
 @pytest.mark.parametrize("split", ["random", "diagonal"])
+@pytest.mark.slow
 def test_k_folds_give_standard_errors_and_ignore_the_number_of_jobs(blocks, split):
     serial, parallel = (hf.PESCA(cv=4, split=split, n_jobs=n_jobs).fit(blocks) for n_jobs in (None, 2))
     assert (serial.cv_results_["se"] / serial.cv_results_["loss"]).between(1e-4, 0.5).all()
@@ -90,6 +92,7 @@ def test_k_folds_give_standard_errors_and_ignore_the_number_of_jobs(blocks, spli
 @ignore_fit_warnings
 @pytest.mark.parametrize("penalty", [*PENALTIES, hf.Lq(1)], ids=str)
 @pytest.mark.parametrize("sparsity", SPARSITIES)
+@pytest.mark.slow
 def test_the_range_of_lambda_suits_every_penalty(penalty, sparsity):
     truth = mixed_truth(mix="GGP")
     model = hf.PESCA(penalty=penalty, sparsity=sparsity).fit(truth.blocks)

@@ -93,6 +93,7 @@ def test_samples_that_lack_a_block_do_not_hide_a_relation():
     assert model.shared_.any(axis=1).all()
 
 
+@pytest.mark.slow
 def test_too_few_common_samples_are_said_to_be_too_few(tmp_path):
     a, b = (low_rank(hf.Gaussian(), shape=(70, width))[0] for width in (40, 25))
     model = hf.PESCA().fit({"a": a.iloc[:40], "b": b.iloc[30:]})

@@ -102,7 +102,12 @@ def take_in(data: Any, layer: Layer, wanted: Remedies, families: Any) -> tuple[d
     done, doubts = [note for block in blocks.values() for note in block.notes], []
     for (name, block), family in zip(list(blocks.items()), per_block("families", families, list(blocks)), strict=True):
         recipe = recipes[name]
+        if isinstance(wanted.missing_codes, Mapping) or name == next(iter(blocks)):
+            among = [block] if isinstance(wanted.missing_codes, Mapping) else list(blocks.values())
+            doubts += remedies.idle_codes(among, recipe.missing_codes) if not recipe.categories else []
         block = _cleared(block, recipe, samples_too=True)
+        if recipe.transform == "round" and remedies.is_whole(block):
+            doubts.append(f"transform='round' (--transform) is not used: block {name!r} has only whole numbers.")
         if recipe.transform is None and (family is None or str(family).lower() in BINARY):
             recipe = replace(recipe, two_values=remedies.two_values_of(block))
         if recipe.two_values:

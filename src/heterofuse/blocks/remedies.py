@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from difflib import get_close_matches
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy import sparse
 from scipy.special import logit
 
 from heterofuse._utils.aliases import Array
+from heterofuse._utils.ids import some
 from heterofuse._utils.limits import check_dense_size
 from heterofuse.blocks.block import Block, whole_block
 from heterofuse.blocks.recipe import Recipe
@@ -87,6 +89,26 @@ def with_gaps_at(block: Block, codes: Sequence[float | str]) -> Block:
     if block.values.dtype == np.float32:
         numbers = np.array(numbers, np.float32).tolist()
     return _cellwise(block, lambda x: np.where(np.isin(x, numbers), np.nan, x)) if numbers else block
+
+
+def idle_codes(blocks: Sequence[Block], codes: Sequence[float | str]) -> list[str]:
+    """A note for each number that none of these blocks holds, which may be a slip."""
+    numbers = [code for code in codes if not isinstance(code, str)]
+    return [
+        f"missing_codes={code:g} (--missing-codes) is not used: no cell of "
+        f"{some(pd.Index([b.name for b in blocks]))} holds it."
+        for code in numbers
+        if not any(first_cell(whole_block(block), partial(_equals, code)) for block in blocks)
+    ]
+
+
+def _equals(code: float, values: Array) -> Array:
+    return np.isclose(values, code, rtol=1e-7, atol=0)
+
+
+def is_whole(block: Block) -> bool:
+    """Whether all its values are whole numbers."""
+    return bool(feature_stats(whole_block(block)).whole.all())
 
 
 def two_values_of(block: Block) -> tuple[float, ...]:
