@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all lint
+.PHONY: demo docs test test-all lint
 
 demo: $(VENV)/.base
 	$(BIN)/heterofuse demo --out results/demo
@@ -13,6 +13,11 @@ test: $(VENV)/.dev
 
 test-all:
 	$(MAKE) test MARKS="slow or not slow"
+
+docs: $(VENV)/.dev
+	rm -rf docs/generated
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs . build/site
+	@echo "Open build/site/docs/index.html"
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

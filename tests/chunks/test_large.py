@@ -35,15 +35,15 @@ def with_gaps(blocks):
     return blocks
 
 
-def test_large_sparse_data_gets_the_fit_of_numpy_with_any_number_of_threads(blocks, request):
+def test_large_sparse_data_gets_the_fit_of_numpy_with_any_number_of_threads(truth, blocks, request):
     blocks = with_gaps(blocks)
-    expected = hf.PESCA(tol=1e-7).fit(blocks)
+    expected = hf.PESCA(truth.families, tol=1e-7).fit(blocks)
     request.getfixturevalue("as_large").setattr(dataset, "CHUNK_CELLS", 3500)
     matrices = {name: (sparse.csr_array(frame), frame.index, frame.columns) for name, frame in blocks.items()}
-    one, three = (hf.PESCA(tol=1e-7, n_jobs=count).fit(matrices) for count in (1, 3))
+    one, three = (hf.PESCA(truth.families, tol=1e-7, n_jobs=count).fit(matrices) for count in (1, 3))
     assert len(one.result_.problem().data.partitions) == 4
     assert_same_fit(one, three)
-    assert_same_fit(expected, one, atol=0.1)  # of values up to 12; large data has fewer rounds of dispersions
+    assert_same_fit(expected, one, atol=0.05)
     np.testing.assert_allclose(one.objective_, expected.objective_, rtol=1e-4)
     np.testing.assert_allclose(one.variance_explained_, expected.variance_explained_, atol=2e-3)
     np.testing.assert_allclose(one.transform(matrices), expected.transform(blocks), atol=5e-3)

@@ -82,6 +82,7 @@ def test_objective_is_the_penalised_likelihood_and_the_fit_is_stationary(family)
     # Bits say little: at 50 × 30 and a strength of 0.7 their components are no larger than those of noise.
     x = low_rank(family, strength=1.2 if family.name == "bernoulli" else 0.7, shape=(70, 30), missing=0.1)[0]
     model = hf.PESCA(family, lam=3.0, scale=None, tol=1e-13, max_iter=5000).fit(x)
+    family = model.families_["X"] if model.thresholds_ else family  # which has the thresholds of these data
     offsets, scores, loadings = (
         np.asarray(part) for part in (model.offsets_["X"], model.scores_, model.loadings_["X"])
     )

@@ -47,11 +47,26 @@ def associations(model: Any, metadata: Any) -> pd.DataFrame:
     Numbers get Spearman's correlation, and groups the Kruskal-Wallis test. Samples with a gap, or with no
     data behind a score, are left out of that test. Columns that are constant or that look like ids have no test.
 
+    Parameters
+    ----------
+    model : fitted estimator
+        The fit.
+    metadata : DataFrame or Series
+        The samples' labels, indexed by id.
+
     Returns
     -------
     DataFrame
         By rising p-value. ``effect`` is the share of the variance of the scores' ranks that the variable
         explains, and ``q_value`` the Benjamini-Hochberg correction over the whole table.
+
+    Examples
+    --------
+    >>> import heterofuse as hf
+    >>> truth = hf.simulate_pesca(case=2, mix="GGG", n_features=(60, 40, 30), rank=1)
+    >>> model = hf.PESCA(lam=20).fit(truth.blocks)
+    >>> hf.associations(model, model.scores_["C2"].rename("dose")).loc[0, "component"]
+    'C2'
     """
     scores = (
         model.scores_.where(model.score_support_)

@@ -27,11 +27,26 @@ def agreement(first: Any, second: Any) -> pd.DataFrame:
 
     Both are fitted models, or frames of scores.
 
+    Parameters
+    ----------
+    first : fitted estimator or DataFrame
+        The fit whose components are sought, or its scores.
+    second : fitted estimator or DataFrame
+        The fit in which they are sought.
+
     Returns
     -------
     DataFrame
         ``match`` is its partner when components are paired one to one, and ``correlation`` their absolute
         correlation. ``span`` is its multiple correlation with all of ``second``, which forgives rotations.
+
+    Examples
+    --------
+    >>> import heterofuse as hf
+    >>> truth = hf.simulate_pesca(case=2, mix="GGG", n_features=(60, 40, 30), rank=1)
+    >>> model = hf.PESCA(lam=20).fit(truth.blocks)
+    >>> bool(hf.agreement(model, truth.scores)["span"].min() > 0.9)
+    True
     """
     ours, theirs = (getattr(fit, "scores_", fit) for fit in (first, second))
     common = ours.index[ours.index.isin(theirs.index)]
@@ -68,13 +83,16 @@ def stability(
     Parameters
     ----------
     model : fitted estimator
-    repeats : int
-    fraction : float
+        The fit.
+    repeats : int, default 10
+        The number of refits.
+    fraction : float, default 0.8
         The share of the samples in each refit; 1 varies the seed alone.
     random_state : int, optional
+        The seed.
     n_jobs : int, optional
         How many refits joblib runs at once.
-    by : {"component", "feature"}
+    by : {"component", "feature"}, default "component"
         With ``"feature"``, the result says how often each feature is chosen, which suits a fit with ``max_features``.
 
     Returns
@@ -84,6 +102,14 @@ def stability(
         :func:`agreement`, and ``same_blocks``, how often its match is confirmed in exactly the same blocks.
         By feature, it has a row for each block and feature, and for each component the share of the refits in which
         its match has a loading there; the column ``any`` is for any component.
+
+    Examples
+    --------
+    >>> import heterofuse as hf
+    >>> truth = hf.simulate_pesca(case=2, mix="GGG", n_features=(60, 40, 30), rank=1)
+    >>> model = hf.PESCA(lam=20).fit(truth.blocks)
+    >>> list(hf.stability(model, repeats=2))
+    ['correlation', 'least_correlation', 'span', 'same_blocks']
     """
     fit = model._fitted
     check_number("repeats", repeats, 1, whole=True)

@@ -65,9 +65,9 @@ class _GroupGDPVariable(RandomVariable):
 
 
 class GDP(Continuous):
-    """The density (c − 1)/(2γ) · (1 + |x|/γ)^(−c).
+    """The density (c − 1)/(2γ) · (1 + abs(x)/γ)^(−c).
 
-    For c ≤ 1 it is improper: the log-density is then −c·log(1 + |x|/γ), and there are no draws.
+    For c ≤ 1 it is improper: the log-density is then −c·log(1 + abs(x)/γ), and there are no draws.
 
     Parameters
     ----------

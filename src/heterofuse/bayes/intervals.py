@@ -22,16 +22,25 @@ def intervals(result: Any, quantity: str = "scores", prob: float = 0.9) -> pd.Da
     ----------
     result : InferenceData or DataTree
         The draws of ``pm.sample`` on the model of ``to_pymc`` will do too, but they are not aligned to the fit.
-    quantity : {"scores", "loadings", "offsets", "effects", "variance_explained", "missing"}
+    quantity : {"scores", "loadings", "offsets", "effects", "variance_explained", "missing"}, default "scores"
         Loadings that the structure fixes at zero are left out. ``"missing"`` is the predictive
         distribution of the missing cells, and needs ``posterior_predictive`` in the call to ``sample``.
-    prob : float
+    prob : float, default 0.9
         The probability inside each interval.
 
     Returns
     -------
     DataFrame
         The labels, then ``mean``, ``sd``, ``lower`` and ``upper``. Scores also have ``has_data``.
+
+    Examples
+    --------
+    >>> import heterofuse as hf
+    >>> truth = hf.simulate_pesca(case=2, mix="GGG", n_features=(60, 40, 30), rank=1)
+    >>> model = hf.PESCA(lam=20).fit(truth.blocks)
+    >>> posterior = model.sample(20, method="laplace")
+    >>> "upper" in hf.intervals(posterior, "scores")
+    True
     """
     from heterofuse.bayes.compat import read_result
 

@@ -101,6 +101,16 @@ def split_by_type(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
     Binary columns hold 0 and 1, booleans or two labels; counts hold other whole numbers of at least 0. So a
     measurement rounded to whole numbers, such as an age, lands among the counts: move it if that is wrong.
 
+    Parameters
+    ----------
+    table : DataFrame
+        Columns of any of those kinds.
+
+    Returns
+    -------
+    dict
+        A frame for each kind.
+
     Examples
     --------
     >>> table = pd.DataFrame({"weight": [61.5, 80.2], "sex": ["f", "m"], "visits": [0, 3]})

@@ -86,7 +86,7 @@ def take_in(data: Any, layer: Layer, wanted: Remedies, families: Any) -> tuple[d
     Blocks that have been through this already stay as they are.
     """
     tables = named_tables(data, BARE)
-    if tables and wanted == Remedies() and all(getattr(table, "taken_in", None) is True for table in tables.values()):
+    if tables and all(getattr(table, "taken_in", None) is True for table in tables.values()) and wanted == Remedies():
         return tables, list(dict.fromkeys(note for block in tables.values() for note in block.notes))
     recipes, prepared = wanted.recipes(list(tables)), {}
     for name, family in zip(tables, per_block("families", families, list(tables)), strict=True):

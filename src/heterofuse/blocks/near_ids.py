@@ -82,7 +82,17 @@ def joined(blocks: Mapping[str, Block]) -> tuple[dict[str, Block], list[str]]:
 
 
 def overlap_notes(blocks: Mapping[str, Block]) -> Iterator[str]:
-    """The ids that nearly match, and each block that shares few of its samples."""
+    """The ids that nearly match, and each block that shares few of its samples.
+
+    One that shares none is refused later.
+    """
+    shares = {}
+    for name, block in blocks.items() if len(blocks) > 1 else ():
+        first, *rest = (other.samples for key, other in blocks.items() if key != name)
+        others = first.append(rest).unique()
+        shares[name] = block.samples.isin(others).sum(), min(len(block.samples), len(others))
+    if not all(common for common, _ in shares.values()):
+        return
     for block, matches in _beside_earlier(dict(blocks)):
         if matches:
             yield (
@@ -90,11 +100,9 @@ def overlap_notes(blocks: Mapping[str, Block]) -> Iterator[str]:
                 f"({in_words(matches)}), and count as other samples. If they are the same, pass join_ids=True "
                 "(--join-ids)."
             )
-    for name in list(blocks)[len(blocks) == 2 :] if len(blocks) > 1 else []:
-        first, *rest = (block.samples for key, block in blocks.items() if key != name)
-        own, others = blocks[name].samples, first.append(rest).unique()
-        if 0 < (common := own.isin(others).sum()) < LOW_OVERLAP * min(len(own), len(others)):
+    for name, (common, most) in list(shares.items())[len(blocks) == 2 :]:
+        if common < LOW_OVERLAP * most:
             yield (
-                f"Block {name!r} has only {common} of its {len(own)} samples in common with the other blocks, and what "
-                "they share rests on those. Check that the ids are spelt alike."
+                f"Block {name!r} has only {common} of its {len(blocks[name].samples)} samples in common with the other "
+                "blocks, and what they share rests on those. Check that the ids are spelt alike."
             )

@@ -178,7 +178,7 @@ def _shares(values: Array, name: str) -> str | None:
         )
     limit = 1 if top <= 1 else 100
     low, high = np.mean(values < 0.1 * limit), np.mean(values > 0.9 * limit)
-    if top <= limit and (min(low, high) > 0.05 or (limit == 1 and low + high > 0.25)):
+    if limit / 2 < top <= limit and (min(low, high) > 0.05 or (limit == 1 and low + high > 0.25)):
         return (
             f" looks like beta values or {'proportions' if limit == 1 else 'percentages'}: it lies between 0 and "
             f"{limit}, "

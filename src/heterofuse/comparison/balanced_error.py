@@ -38,6 +38,20 @@ def balanced_error_rate(binary: ArrayLike, predicted: ArrayLike, threshold: floa
 
     A prediction at or above ``threshold`` counts as 1. By default the threshold is the best for these data.
 
+    Parameters
+    ----------
+    binary : array
+        The true 0s and 1s.
+    predicted : array
+        Their predictions.
+    threshold : float, optional
+        The least prediction that counts as 1.
+
+    Returns
+    -------
+    float
+        0 is perfect, and 0.5 is chance.
+
     Examples
     --------
     >>> balanced_error_rate([0, 0, 0, 0, 1], [0.1, 0.2, 0.3, 0.9, 0.8], threshold=0.5)
@@ -58,14 +72,23 @@ def balanced_error_cv(
     estimator : estimator of one block
         Such as ``Gifi()`` or ``LogisticPCA(penalty=None)``.
     table : frame or array
+        One binary block.
     n_components : iterable of int, optional
         By default the estimator's own.
-    folds : int
+    folds : int, default 7
+        The number of folds.
 
     Returns
     -------
     DataFrame
         ``training``, ``cv`` and its standard error ``se``. Each fold's threshold is set on its training cells.
+
+    Examples
+    --------
+    >>> import heterofuse as hf
+    >>> table = hf.simulate_logistic_pca(60, 30, rank=1).blocks["X"]
+    >>> list(hf.balanced_error_cv(hf.Gifi(), table, [1, 2], folds=3))
+    ['training', 'cv', 'se']
     """
     frame = as_block("X", table).to_frame()
     fold_of_cell = np.add.outer(np.arange(frame.shape[0]), np.arange(frame.shape[1])) % folds

@@ -74,6 +74,7 @@ def compare(
     Parameters
     ----------
     data : blocks or Simulation
+        What is fitted.
     methods : mapping or sequence, optional
         Names (``"pesca"``, ``"gsca"``, ``"logistic-pca"``, ``"pca"``, ``"mofa"``, ``"mofa-gaussian"``, or
         ``"mofa:30"`` for a rank) or objects. An object needs ``fit(blocks)``, and ``predict()`` returning a
@@ -81,10 +82,14 @@ def compare(
         and a ``families`` attribute to be told them. By default: PESCA, PCA, and MOFA if it is installed.
     families : name or mapping, optional
         By which each block is judged. Those left out are detected.
-    holdout : float
+    holdout : float, default 0.1
         The share of the cells to hold out. 0 suits a simulation of which only the structure matters.
     random_state : int, optional
         The seed of the split.
+    layer : str or mapping, optional
+        The layer of each AnnData to use in place of ``X``.
+    progress : bool, default True
+        Whether long work shows a progress bar.
 
     Returns
     -------
@@ -93,6 +98,13 @@ def compare(
         ``structure_rv`` is the mean modified RV with a simulation's true structures. ``agreement`` is the
         mean multiple correlation of the method's components with those of the first method. A method
         that fails has one row, with ``status`` "failed" and the reason in ``message``.
+
+    Examples
+    --------
+    >>> import heterofuse as hf
+    >>> truth = hf.simulate_pesca(case=2, mix="GGG", n_features=(60, 40, 30), rank=1)
+    >>> list(hf.compare(truth, ["pca:4"])["block"])
+    ['x1', 'x2', 'x3']
     """
     check_number("holdout", holdout, 0, 0.9)
     truth = data if isinstance(data, Simulation) else None

@@ -19,6 +19,18 @@ def same_shape(truth: ArrayLike, estimate: ArrayLike) -> tuple[Array, Array]:
 def relative_squared_error(truth: ArrayLike, estimate: ArrayLike) -> float:
     """‖truth − estimate‖² / ‖truth‖², which the thesis calls RMSE.
 
+    Parameters
+    ----------
+    truth : array
+        The true values.
+    estimate : array
+        Their estimates.
+
+    Returns
+    -------
+    float
+        0 is perfect.
+
     Examples
     --------
     >>> relative_squared_error([3.0, 4.0], [3.0, 3.0])
@@ -38,6 +50,24 @@ def modified_rv(first: ArrayLike, second: ArrayLike) -> float:
 
     It is the cosine between X·Xᵀ and Y·Yᵀ with their diagonals left out: 1 for the same configuration
     of samples, and near 0 for unrelated ones. It is 0 if either matrix is zero or has no column.
+
+    Parameters
+    ----------
+    first : array
+        Samples × anything.
+    second : array
+        The same samples × anything.
+
+    Returns
+    -------
+    float
+        From −1 to 1.
+
+    Examples
+    --------
+    >>> import heterofuse as hf
+    >>> round(hf.modified_rv([[1], [2], [4]], [[-2], [-4], [-8]]), 6)
+    1.0
     """
     x, y = np.asarray(first, float), np.asarray(second, float)
     if x.ndim != 2 or y.ndim != 2 or len(x) != len(y):
@@ -54,6 +84,18 @@ def modified_rv(first: ArrayLike, second: ArrayLike) -> float:
 
 def mean_hellinger_distance(truth: ArrayLike, estimate: ArrayLike) -> float:
     """The mean, over cells, of the Hellinger distance between two Bernoulli distributions with these probabilities.
+
+    Parameters
+    ----------
+    truth : array
+        The true probabilities.
+    estimate : array
+        Their estimates.
+
+    Returns
+    -------
+    float
+        From 0, for the same probabilities, to 1.
 
     Examples
     --------

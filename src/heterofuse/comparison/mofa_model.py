@@ -31,7 +31,29 @@ class MofaModel:
 
 
 def read_mofa(path: PathLike) -> MofaModel:
-    """Read a model that mofapy2 or MOFA2 saved, for :func:`agreement` or :func:`structure_recovery`."""
+    """Read a model that mofapy2 or MOFA2 saved, for :func:`agreement` or :func:`structure_recovery`.
+
+    Parameters
+    ----------
+    path : path
+        The file.
+
+    Returns
+    -------
+    object
+        With ``scores_``, ``loadings_`` and ``structure_``, as a fit has.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import heterofuse as hf
+    >>> folder = pathlib.Path(tempfile.mkdtemp())
+    >>> truth = hf.simulate_pesca(case=2, mix="GGG", n_features=(60, 40, 30), rank=1)
+    >>> model = hf.PESCA(lam=20).fit(truth.blocks)
+    >>> hf.to_mofa(model, folder / "model.hdf5")
+    >>> len(hf.read_mofa(folder / "model.hdf5").scores_)
+    100
+    """
     import h5py
 
     if not Path(path).is_file():

@@ -17,6 +17,26 @@ def structure_recovery(truth: Simulation, model: Any) -> pd.DataFrame:
 
     ``model`` needs ``scores_``, ``loadings_`` and ``structure_``. The RV compares the two versions of
     Σ a_r·b_rᵀ over the components of that set, and is NaN where the truth has none.
+
+    Parameters
+    ----------
+    truth : Simulation
+        The simulated data, with what lies behind it.
+    model : fitted estimator
+        The fit.
+
+    Returns
+    -------
+    DataFrame
+        A row for each set of blocks.
+
+    Examples
+    --------
+    >>> import heterofuse as hf
+    >>> truth = hf.simulate_pesca(case=2, mix="GGG", n_features=(60, 40, 30), rank=1)
+    >>> model = hf.PESCA(lam=20).fit(truth.blocks)
+    >>> len(hf.structure_recovery(truth, model)) >= 4
+    True
     """
     names = list(truth.blocks)
     true, found = (_patterns(structure.loc[names]) for structure in (truth.structure, model.structure_))
@@ -35,7 +55,28 @@ def structure_recovery(truth: Simulation, model: Any) -> pd.DataFrame:
 
 
 def theta_error(truth: Simulation, model: Any) -> float:
-    """The relative squared error of Θ over all blocks. Features that the model set aside are left out."""
+    """The relative squared error of Θ over all blocks. Features that the model set aside are left out.
+
+    Parameters
+    ----------
+    truth : Simulation
+        The simulated data, with what lies behind it.
+    model : fitted estimator
+        The fit.
+
+    Returns
+    -------
+    float
+        0 is perfect.
+
+    Examples
+    --------
+    >>> import heterofuse as hf
+    >>> truth = hf.simulate_pesca(case=2, mix="GGG", n_features=(60, 40, 30), rank=1)
+    >>> model = hf.PESCA(lam=20).fit(truth.blocks)
+    >>> hf.theta_error(truth, model) < 0.2
+    True
+    """
     estimate, theta = model.predict(kind="link"), truth.theta
     kept = {name: theta[name].drop(columns=model.set_aside_["features"][name]) for name in theta}
     return relative_squared_error(

@@ -61,13 +61,22 @@ class MOFA:
 
     Parameters
     ----------
-    n_factors : int
-    likelihood : {"native", "gaussian"}
+    n_factors : int, default 15
+        The number of factors to start with.
+    likelihood : {"native", "gaussian"}, default "native"
         With ``"gaussian"``, binary blocks are fitted as 0 and 1, and counts as log(1 + x).
-    convergence : {"fast", "medium", "slow"}
-    random_state : int
+    convergence : {"fast", "medium", "slow"}, default "fast"
+        How soon mofapy2 stops.
+    random_state : int, default 0
+        The seed.
     families : mapping, optional
         Those left out are detected.
+
+    Examples
+    --------
+    >>> import heterofuse as hf
+    >>> hf.MOFA(n_factors=5, likelihood="gaussian").n_factors  # then fit(blocks), or pass it to hf.compare
+    5
     """
 
     n_factors: int = 15

@@ -58,7 +58,7 @@ class ASCA(PosteriorMixin, Model):
 
     Parameters
     ----------
-    formula : str
+    formula : str, default ""
         The design's columns, joined by ``+``, ``*`` and ``:``. A column of numbers is a slope, and ``C(dose)`` makes
         it a factor.
     subject : str, optional

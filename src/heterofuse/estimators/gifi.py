@@ -32,6 +32,13 @@ class Gifi(Model):
         The seed of the start.
     progress : bool, default True
         Whether long fits show a progress bar.
+
+    Examples
+    --------
+    >>> import heterofuse as hf
+    >>> table = hf.simulate_logistic_pca(60, 30, rank=1).blocks["X"]
+    >>> hf.Gifi(2).fit(table).scores_.shape
+    (60, 2)
     """
 
     def __init__(

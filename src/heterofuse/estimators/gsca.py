@@ -15,7 +15,7 @@ from heterofuse.results.result import FitResult
 
 
 class GSCA(PosteriorMixin, Model):
-    """Generalised simultaneous component analysis, for any number of blocks.
+    """Find components that are common to all blocks, by generalised simultaneous component analysis.
 
     The penalty λ·Σ_r g(σ_r) acts on the singular values of all blocks' Θ, less their offsets, side by
     side. The noise variance of each Gaussian block is estimated jointly with Θ unless it is given.

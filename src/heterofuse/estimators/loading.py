@@ -12,10 +12,31 @@ from heterofuse.estimators.base import Model
 def load(path: PathLike) -> Model:
     """Read a model that ``save`` wrote. Nothing in the file is executed.
 
+    Parameters
+    ----------
+    path : path
+        The file.
+
+    Returns
+    -------
+    estimator
+        The model as it was saved.
+
     Raises
     ------
     DataError
         If the file is damaged, or was written in a newer format.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import heterofuse as hf
+    >>> folder = pathlib.Path(tempfile.mkdtemp())
+    >>> truth = hf.simulate_pesca(case=2, mix="GGG", n_features=(60, 40, 30), rank=1)
+    >>> model = hf.PESCA(lam=20).fit(truth.blocks)
+    >>> model.save(folder / "fit.nc")
+    >>> hf.load(folder / "fit.nc").scores_.equals(model.scores_)
+    True
     """
     from heterofuse.results.storage import read_fit
 

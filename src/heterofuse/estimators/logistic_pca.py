@@ -31,7 +31,7 @@ class LogisticPCA(PosteriorMixin, Model):
         The concave function g. ``Lq(1)`` is the nuclear norm. None fits exactly ``n_components`` with no penalty.
     lam : "cv", "rank" or number, default "cv"
         The strength λ. ``"cv"`` chooses it on held-out cells, and ``"rank"`` so that it gives ``n_components``.
-    dispersion, scale, size_factors
+    dispersion, scale, size_factors : default "auto"
         Taken so that the settings of :class:`GSCA` carry over. Binary data has no use for them.
     n_components : int, optional
         An upper bound, 100 by default; or the exact number, with ``lam="rank"`` or no penalty.

@@ -27,11 +27,12 @@ from heterofuse.selection.signatures import with_few_features
 
 
 class PESCA(PosteriorMixin, Model):
-    """Penalised exponential-family simultaneous component analysis.
+    """Find the components that all blocks share, that some share, and that only one has.
 
-    Each block follows its own family with Θ_l = 1·μ_lᵀ + A·B_lᵀ. The penalty λ_l·√J_l·Σ_r g(‖b_lr‖)
-    zeroes whole loading vectors, and a permutation test then says which components the blocks share. With the
-    default ``penalty``, ``sparsity`` and ``lam``, a component's scores are charged once, apart from its loadings.
+    This is P-ESCA: penalised exponential-family simultaneous component analysis. Each block follows its own family,
+    with Θ_l = 1·μ_lᵀ + A·B_lᵀ. A penalty on each block's loading vectors sets whole vectors to zero, and a permutation
+    test then says which components the blocks share. With the default ``penalty``, ``sparsity`` and ``lam``, a
+    component's scores are charged once, apart from its loadings. Otherwise the penalty is λ_l·√J_l·Σ_r g(‖b_lr‖).
 
     Parameters
     ----------
@@ -39,40 +40,42 @@ class PESCA(PosteriorMixin, Model):
         ``"gaussian"``, ``"bernoulli"``, ``"probit"``, ``"binomial"``, ``"poisson"``,
         ``"negative_binomial"``, ``"beta"``, ``"ordinal"``, ``"categorical"`` or ``"copula"``, or an object such as
         ``Binomial(2)``. Those left out are detected.
-    penalty : GDP, Lq or SCAD
+    penalty : GDP, Lq or SCAD, default GDP()
         The concave function g.
-    sparsity : {"group", "group_l1", "element", "composite", "row"}
+    sparsity : {"group", "group_l1", "element", "composite", "row"}, default "group"
         What g is applied to.
-    lam : "cv", "cv_family", number or mapping
+    lam : "cv", "cv_family", number or mapping, default "cv"
         λ on the thesis's scale. ``"cv"`` chooses one for each block on held-out cells, and
         ``"cv_family"`` one for each family, as the thesis does.
-    dispersion : "auto", number or mapping
+    dispersion : "auto", number or mapping, default "auto"
         The noise variance of Gaussian blocks, in the data's units, or the φ of negative binomial and beta
         blocks. One number is for the Gaussian blocks if there are any.
-    scale : {"noise", "std", None}
+    scale : {"noise", "std", None}, default "noise"
         What each Gaussian feature is divided by for the fit: its estimated noise, or its standard
         deviation. Results are in the data's units either way.
     n_components : int, optional
         An upper bound; 100 by default.
-    size_factors : "auto", bool or mapping
+    size_factors : "auto", bool or mapping, default "auto"
         Each sample's depth in count blocks: True takes it from the counts, and a mapping may give a
         series for a block. ``"auto"`` does so for a block of 50 features or more whose depth
         plainly varies, unless it was given as Poisson.
-    cv : int
+    cv : int, default 1
         The number of folds. 1 holds out a tenth of the cells, up to five times in a small study.
-    split : {"random", "diagonal"}
+    split : {"random", "diagonal"}, default "random"
         How cells are dealt into folds.
     n_jobs : int, optional
         The number of threads on large data, by default all that the environment allows. On small data, how many
         folds are fitted at once.
-    accelerate : bool
+    accelerate : bool, default True
         False runs the thesis's plain MM steps in float64.
-    max_iter : int
-    tol : float
+    max_iter : int, default 2000
+        The most iterations of the final descent.
+    tol : float, default 1e-05
         The fit stops when an iteration gains less than this share of half the deviance plus the
         penalty. 0 runs exactly ``max_iter`` iterations.
-    random_state : int, Generator or None
-    progress : bool
+    random_state : int, Generator or None, default 0
+        The seed.
+    progress : bool, default True
         Whether long fits show a progress bar.
     checkpoint : path, optional
         A file that gets the state once λ is chosen, and then every 30 seconds. If it exists, the fit

@@ -40,6 +40,13 @@ class ProjectionLogisticPCA(Model):
         The seed of the start.
     progress : bool, default True
         Whether long fits show a progress bar.
+
+    Examples
+    --------
+    >>> import heterofuse as hf
+    >>> table = hf.simulate_logistic_pca(60, 30, rank=1).blocks["X"]
+    >>> hf.ProjectionLogisticPCA(1).fit(table).scores_.shape
+    (60, 1)
     """
 
     def __init__(

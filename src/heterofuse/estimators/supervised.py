@@ -108,7 +108,7 @@ class Supervised(PosteriorMixin, Model):
         given = take_in(blocks, layer, Remedies(**options), self.families)[0]
         if OUTCOME in given:
             raise DataError(f"The name {OUTCOME!r} is kept for the outcome. Give that block another.")
-        known = _aligned(y, union_of_samples(given)).dropna()
+        known = _aligned(y, union_of_samples(given), _has_ids(given)).dropna()
         if len(known) < FEWEST_KNOWN or known.nunique() < 2:
             raise DataError(
                 f"The outcome has {known.nunique()} values in {len(known)} samples. It needs 2, in {FEWEST_KNOWN}."
@@ -242,19 +242,26 @@ class Supervised(PosteriorMixin, Model):
         return {name: own.pow(2).sum(axis=1).pow(0.5) for name, own in self.coefficients().items()}
 
 
-def _aligned(y: Any, samples: pd.Index) -> pd.Series:
+def _has_ids(blocks: Any) -> bool:
+    return any(
+        hasattr(table, "columns") or getattr(table, "labelled", False) for table in named_tables(blocks, BARE).values()
+    )
+
+
+def _aligned(y: Any, samples: pd.Index, labelled: bool) -> pd.Series:
     """The outcome of each of these samples."""
     if y is None:
         raise DataError("A supervised fit needs the outcome: pass it as y, or name it with --outcome.")
     if isinstance(y, pd.DataFrame) and y.shape[1] == 1:
         y = y.iloc[:, 0]
-    if isinstance(y, pd.Series) and (y.index.isin(samples).any() or not isinstance(samples, pd.RangeIndex)):
+    # Numbered rows are matched by position, as in scikit-learn, unless they are a frame's and y has them all.
+    numbered = isinstance(samples, pd.RangeIndex) and len(y) == len(samples)
+    if isinstance(y, pd.Series) and (not numbered or (labelled and samples.isin(y.index).all())):
         if y.index.has_duplicates or not y.index.isin(samples).any():
             raise DataError(
                 f"The outcome's ids ({some(y.index)}) must be those of the samples ({some(samples)}), once each."
             )
-        if not (isinstance(samples, pd.RangeIndex) and len(y) == len(samples)):  # arrays have no ids to match
-            return with_gaps(y.to_frame()).iloc[:, 0].rename(y.name).reindex(samples)
+        return with_gaps(y.to_frame()).iloc[:, 0].rename(y.name).reindex(samples)
     if np.shape(y) not in ((len(samples),), (len(samples), 1)):
         raise DataError(
             f"There are {len(samples)} samples, but y has shape {np.shape(y)}. Pass a series indexed by sample id."
@@ -308,7 +315,7 @@ class PESCAClassifier(ClassifierMixin, Supervised):
 
     def score(self, blocks: Any, y: Any, **options: Any) -> float:  # type: ignore[override]
         """The share of the samples whose class is predicted rightly."""
-        return _scored(accuracy_score, self.predictions(blocks, **options), y)
+        return _scored(accuracy_score, self.predictions(blocks, **options), y, _has_ids(blocks))
 
 
 class PESCARegressor(RegressorMixin, Supervised):
@@ -345,11 +352,11 @@ class PESCARegressor(RegressorMixin, Supervised):
 
     def score(self, blocks: Any, y: Any, **options: Any) -> float:  # type: ignore[override]
         """R²: the share of the outcome's variance that is predicted."""
-        return _scored(r2_score, self.predictions(blocks, **options), y)
+        return _scored(r2_score, self.predictions(blocks, **options), y, _has_ids(blocks))
 
 
-def _scored(measure: Any, predictions: pd.DataFrame, y: Any) -> float:
-    known = _aligned(y, predictions.index).dropna()
+def _scored(measure: Any, predictions: pd.DataFrame, y: Any, labelled: bool) -> float:
+    known = _aligned(y, predictions.index, labelled).dropna()
     return float(measure(known.tolist(), predictions.iloc[:, 0].loc[known.index].tolist()))
 
 

@@ -35,8 +35,21 @@ def to_mofa(model: Model, path: PathLike, *, labels: pd.DataFrame | None = None)
 
     Parameters
     ----------
+    model : fitted estimator
+        The fit.
+    path : path
+        The file.
     labels : DataFrame, optional
         Sample metadata to store with the model.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import heterofuse as hf
+    >>> folder = pathlib.Path(tempfile.mkdtemp())
+    >>> truth = hf.simulate_pesca(case=2, mix="GGG", n_features=(60, 40, 30), rank=1)
+    >>> model = hf.PESCA(lam=20).fit(truth.blocks)
+    >>> hf.to_mofa(model, folder / "model.hdf5")
     """
     import h5py
 

@@ -43,6 +43,10 @@ def write_report(
 
     Parameters
     ----------
+    model : fitted estimator
+        The fit.
+    path : path
+        The HTML file to write.
     labels : DataFrame or Series, optional
         Sample metadata, which is tested against the components and colours the scores.
     color : str, optional
@@ -53,6 +57,14 @@ def write_report(
         A table from :func:`heterofuse.structure_recovery`.
     enrichment : DataFrame, optional
         A table from :func:`heterofuse.enrichment`.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import heterofuse as hf
+    >>> folder = pathlib.Path(tempfile.mkdtemp())
+    >>> truth = hf.simulate_pesca(case=2, mix="GGG", n_features=(60, 40, 30), rank=1)
+    >>> hf.write_report(hf.LinearPCA(1).fit(truth.blocks["x3"]), folder / "report.html")
     """
     labels = None if labels is None else aligned_metadata(labels, model.scores_.index)
     check_colour(labels, color)

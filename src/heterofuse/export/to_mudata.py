@@ -26,7 +26,9 @@ def to_mudata(
     Parameters
     ----------
     model : fitted estimator
+        The fit.
     mdata : MuData or AnnData
+        The data that was fitted. It is changed in place.
     key : str, default "heterofuse"
         ``obsm["X_<key>"]`` gets samples × components, with NaN for samples that were not fitted and 0 where no
         data lies behind a score. ``uns[key]`` gets ``"variance"`` (percentages), ``"components"`` and ``"params"``.
@@ -35,6 +37,16 @@ def to_mudata(
         modalities share their features, it is in each modality.
     whiten : bool, optional
         Give the scores variance 1, as MOFA's have, and the loadings to match. By default, the estimator's setting.
+
+    Examples
+    --------
+    >>> import anndata
+    >>> import heterofuse as hf
+    >>> truth = hf.simulate_pesca(case=2, mix="GGG", n_features=(60, 40, 30), rank=1)
+    >>> cells = anndata.AnnData(truth.blocks["x1"])
+    >>> hf.to_mudata(hf.LinearPCA(2).fit(cells), cells)
+    >>> cells.obsm["X_heterofuse"].shape
+    (100, 2)
     """
     check_is_fitted(model)
     fit, modalities = model.result_, dict(mdata.mod) if hasattr(mdata, "mod") else {model.result_.names[0]: mdata}

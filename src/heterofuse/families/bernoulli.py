@@ -11,7 +11,15 @@ from heterofuse.families.binomial import Binomial
 
 @dataclass(frozen=True)
 class Bernoulli(Binomial):
-    """Binary data with the logit link."""
+    """Binary data with the logit link.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import heterofuse as hf
+    >>> hf.Bernoulli().mean(np.array([0.0])).round(2).tolist()
+    [0.5]
+    """
 
     name = "bernoulli"
     support = "0 and 1"

@@ -32,6 +32,13 @@ class Beta(Family):
     edge : float, default 0.001
         Named as the string ``"beta"``, the family takes half the distance from 0 or 1 of the block's nearest
         other value, kept between 0.000001 and 0.01.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import heterofuse as hf
+    >>> hf.Beta().mean(np.array([0.0])).round(2).tolist()
+    [0.5]
     """
 
     name = "beta"

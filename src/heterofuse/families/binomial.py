@@ -19,9 +19,16 @@ class Binomial(Family):
 
     Parameters
     ----------
-    trials : int
+    trials : int, default 2
         The number of trials behind every cell, such as 2 for genotypes. Named as the string
         ``"binomial"``, the family takes the block's largest value.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import heterofuse as hf
+    >>> hf.Binomial(trials=2).mean(np.array([0.0])).round(2).tolist()
+    [1.0]
     """
 
     name = "binomial"

@@ -21,6 +21,14 @@ class Copula(Ordinal):
     ----------
     dispersion, margins, features : optional
         As for :class:`Ordinal`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import heterofuse as hf
+    >>> skewed = np.exp(hf.simulate_gsca(40, (5, 8), rank=1).blocks["quantitative"])
+    >>> hf.PESCA(hf.Copula(0.5), lam=9).fit(skewed).predict()["X"].shape
+    (40, 8)
     """
 
     name = "copula"

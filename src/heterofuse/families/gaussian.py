@@ -22,6 +22,13 @@ class Gaussian(Family):
     ----------
     variance : float, optional
         The noise variance α. By default an estimator's ``dispersion`` argument decides.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import heterofuse as hf
+    >>> hf.Gaussian(variance=2).mean(np.array([1.5])).round(2).tolist()
+    [1.5]
     """
 
     name = "gaussian"

@@ -22,6 +22,13 @@ class NegativeBinomial(Poisson):
     ----------
     dispersion : float or array, optional
         φ, for the block or for each feature. By default it is estimated for each feature.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import heterofuse as hf
+    >>> hf.NegativeBinomial(0.2).mean(np.array([1.0])).round(2).tolist()
+    [2.72]
     """
 
     name = "negative_binomial"

@@ -35,6 +35,13 @@ class Ordinal(Family):
         it. Until then there are five equally common levels, 1 to 5.
     features : array, optional
         The rows of ``margins`` that are in use.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import heterofuse as hf
+    >>> hf.Ordinal().mean(np.array([0.0])).round(2).tolist()
+    [3.0]
     """
 
     name = "ordinal"

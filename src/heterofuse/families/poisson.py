@@ -21,7 +21,15 @@ def _capped(theta: Array) -> Array:
 
 @dataclass(frozen=True)
 class Poisson(Family):
-    """Counts whose variance is their mean, with the log link."""
+    """Counts whose variance is their mean, with the log link.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import heterofuse as hf
+    >>> hf.Poisson().mean(np.array([1.0])).round(2).tolist()
+    [2.72]
+    """
 
     name = "poisson"
     support = "whole numbers of at least 0"

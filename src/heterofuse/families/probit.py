@@ -15,7 +15,15 @@ from heterofuse.families.bernoulli import Bernoulli
 
 @dataclass(frozen=True)
 class Probit(Bernoulli):
-    """Binary data with the probit link."""
+    """Binary data with the probit link.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import heterofuse as hf
+    >>> hf.Probit().mean(np.array([1.0])).round(2).tolist()
+    [0.84]
+    """
 
     name = "probit"
     total_and_gradient = Family.total_and_gradient

@@ -56,8 +56,14 @@ class GDP(Penalty):
 
     Parameters
     ----------
-    gamma : float
+    gamma : float, default 1.0
         γ. Sizes well above it are shrunk little.
+
+    Examples
+    --------
+    >>> import heterofuse as hf
+    >>> round(float(hf.GDP(gamma=1).value(1.0, 1.0)), 3)  # at size 1 and strength 1
+    0.693
     """
 
     name = "gdp"
@@ -86,8 +92,14 @@ class Lq(Penalty):
 
     Parameters
     ----------
-    q : float
+    q : float, default 0.5
         In (0, 1]. With q = 1 it is the lasso, the group lasso or the nuclear norm.
+
+    Examples
+    --------
+    >>> import heterofuse as hf
+    >>> float(hf.Lq(0.5).value(4.0, 3.0))  # at size 4 and strength 3
+    6.0
     """
 
     name = "lq"
@@ -122,8 +134,14 @@ class SCAD(Penalty):
 
     Parameters
     ----------
-    gamma : float
+    gamma : float, default 3.7
         γ, above 1.
+
+    Examples
+    --------
+    >>> import heterofuse as hf
+    >>> float(hf.SCAD().value(50.0, 1.0)) == float(hf.SCAD().value(99.0, 1.0))  # flat for large sizes
+    True
     """
 
     name = "scad"

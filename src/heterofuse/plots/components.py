@@ -48,12 +48,30 @@ def scores(
 
     Parameters
     ----------
-    x, y : name, or number from 1
+    model : fitted estimator
+        The fit.
+    x, y : name, or number from 1, default 1 and 2
         With one component, the samples are spread out along y in their order.
     color : Series, optional
         Sample metadata: numbers or groups.
     posterior : result of ``sample``, optional
         Draws each sample at its posterior mean, inside an ellipse of probability ``prob``.
+    prob : float, default 0.9
+        The probability inside each interval.
+    ax : matplotlib Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib Axes
+        Those that it drew on.
+
+    Examples
+    --------
+    >>> import heterofuse as hf
+    >>> truth = hf.simulate_pesca(case=2, mix="GGG", n_features=(60, 40, 30), rank=1)
+    >>> model = hf.PESCA(lam=20).fit(truth.blocks)
+    >>> ax = hf.plots.scores(model, color=truth.scores["C1"])
     """
     if not model.scores_.shape[1]:
         return note(axes(ax, 4, 1), "No component was found.")
@@ -171,6 +189,35 @@ def loadings(
     """A component's largest loadings in a block, by default the one it explains most of.
 
     With ``posterior``, the result of ``sample``, each is its posterior mean, with an interval of probability ``prob``.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        The fit.
+    component : name, or number from 1, default 1
+        The component.
+    block : str, optional
+        The block's name.
+    top : int, default 12
+        How many features are shown.
+    posterior : result of ``sample``, optional
+        The draws from the model's posterior.
+    prob : float, default 0.9
+        The probability inside each interval.
+    ax : matplotlib Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib Axes
+        Those that it drew on.
+
+    Examples
+    --------
+    >>> import heterofuse as hf
+    >>> truth = hf.simulate_pesca(case=2, mix="GGG", n_features=(60, 40, 30), rank=1)
+    >>> model = hf.PESCA(lam=20).fit(truth.blocks)
+    >>> ax = hf.plots.loadings(model, "C1")
     """
     name = _component(model, component)
     block = model.variance_explained_[name].idxmax() if block is None else block
@@ -205,7 +252,29 @@ def loadings(
 
 
 def associations(table: pd.DataFrame, *, top: int | None = 30, ax: Axes | None = None) -> Axes:
-    """The table of :func:`heterofuse.associations` as a map, for the first ``top`` components. A dot marks q < 0.05."""
+    """The table of :func:`heterofuse.associations` as a map, for the first ``top`` components. A dot marks q < 0.05.
+
+    Parameters
+    ----------
+    table : DataFrame
+        From :func:`heterofuse.associations`.
+    top : int, default 30
+        How many components are shown.
+    ax : matplotlib Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib Axes
+        Those that it drew on.
+
+    Examples
+    --------
+    >>> import heterofuse as hf
+    >>> truth = hf.simulate_pesca(case=2, mix="GGG", n_features=(60, 40, 30), rank=1)
+    >>> model = hf.PESCA(lam=20).fit(truth.blocks)
+    >>> ax = hf.plots.associations(hf.associations(model, truth.scores))
+    """
     if table.empty:
         return note(axes(ax, 4, 1), "No variable could be tested.")
     components = sorted(table["component"].unique(), key=lambda name: (len(str(name)), str(name)))[:top]

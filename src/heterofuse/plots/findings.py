@@ -13,8 +13,26 @@ from heterofuse.plots.style import COLOURS, GREY, axes, block_look, legend, look
 
 
 def outcome(model: Any, *, ax: Axes | None = None) -> Axes:
-    """A supervised model's cross-validated predictions beside the truth: a table of classes, or a point for each
-    sample.
+    """A supervised model's cross-validated predictions beside the truth, by class or by sample.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        The fit.
+    ax : matplotlib Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib Axes
+        Those that it drew on.
+
+    Examples
+    --------
+    >>> import heterofuse as hf
+    >>> truth = hf.simulate_pesca(case=2, mix="GGG", n_features=(60, 40, 30), rank=1)
+    >>> model = hf.PESCAClassifier(weight=1, cv=2).fit(truth.blocks["x1"], truth.scores["C1"] > 0)
+    >>> ax = hf.plots.outcome(model)
     """
     predicted = model.cross_validated()
     truth = model.result_.alignment.blocks["outcome"].to_frame().loc[predicted.index]
@@ -45,7 +63,29 @@ def outcome(model: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def predictors(model: Any, *, top: int = 15, ax: Axes | None = None) -> Axes:
-    """The features that move a supervised model's prediction most, coloured by block."""
+    """The features that move a supervised model's prediction most, coloured by block.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        The fit.
+    top : int, default 15
+        How many features are shown.
+    ax : matplotlib Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib Axes
+        Those that it drew on.
+
+    Examples
+    --------
+    >>> import heterofuse as hf
+    >>> truth = hf.simulate_pesca(case=2, mix="GGG", n_features=(60, 40, 30), rank=1)
+    >>> model = hf.PESCAClassifier(weight=1, cv=2).fit(truth.blocks["x1"], truth.scores["C1"] > 0)
+    >>> ax = hf.plots.predictors(model)
+    """
     largest = pd.concat(model.feature_importance()).nlargest(top)[::-1]
     blocks, features = (largest.index.get_level_values(level) for level in (0, 1))
     ax = axes(ax, 4.4 + room_for(features) + room_for(blocks), 0.9 + 0.21 * len(largest))
@@ -58,7 +98,29 @@ def predictors(model: Any, *, top: int = 15, ax: Axes | None = None) -> Axes:
 
 
 def term_scores(model: Any, term: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """The samples on the first components of one of ASCA's terms, with a large mark where each level's effect lies."""
+    """The samples on the first components of one of ASCA's terms, with a large mark where each level's effect lies.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        The fit.
+    term : str, optional
+        A term such as ``"diet:genotype"``; by default the first.
+    ax : matplotlib Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib Axes
+        Those that it drew on.
+
+    Examples
+    --------
+    >>> import heterofuse as hf
+    >>> truth = hf.simulate_pesca(case=2, mix="GGG", n_features=(60, 40, 30), rank=1)
+    >>> design = (truth.scores["C1"] > 0).rename("group")
+    >>> ax = hf.plots.term_scores(hf.ASCA("group").fit(truth.blocks["x1"], design=design))
+    """
     term = next(iter(model.term_scores_)) if term is None else term
     if term not in model.term_scores_:
         raise ValueError(f"There is no term {term!r}; the fit has {list(model.term_scores_)}.")
@@ -93,7 +155,29 @@ def term_scores(model: Any, term: str | None = None, *, ax: Axes | None = None) 
 
 
 def enrichment(table: pd.DataFrame, *, top: int = 15, ax: Axes | None = None) -> Axes:
-    """The strongest rows of :func:`heterofuse.enrichment`. A grey bar does not pass a false-discovery rate of 5%."""
+    """The strongest rows of :func:`heterofuse.enrichment`. A grey bar does not pass a false-discovery rate of 5%.
+
+    Parameters
+    ----------
+    table : DataFrame
+        From :func:`heterofuse.enrichment`.
+    top : int, default 15
+        How many rows are shown.
+    ax : matplotlib Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib Axes
+        Those that it drew on.
+
+    Examples
+    --------
+    >>> import heterofuse as hf
+    >>> truth = hf.simulate_pesca(case=2, mix="GGG", n_features=(60, 40, 30), rank=1)
+    >>> model = hf.PESCA(lam=20).fit(truth.blocks)
+    >>> ax = hf.plots.enrichment(hf.enrichment(model, {"first ten": truth.blocks["x1"].columns[:10]}))
+    """
     rows = table.dropna(subset="p_value").head(top)[::-1]
     if rows.empty:
         return note(axes(ax, 4, 1), "No set could be tested.")
@@ -107,7 +191,30 @@ def enrichment(table: pd.DataFrame, *, top: int = 15, ax: Axes | None = None) ->
 
 
 def thresholds(model: Any, block: str, *, top: int = 30, ax: Axes | None = None) -> Axes:
-    """Where the levels of an ordinal or copula block's first features meet, on the latent normal scale."""
+    """Where the levels of an ordinal or copula block's first features meet, on the latent normal scale.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        The fit.
+    block : str
+        The block's name.
+    top : int, default 30
+        How many features are shown.
+    ax : matplotlib Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib Axes
+        Those that it drew on.
+
+    Examples
+    --------
+    >>> import heterofuse as hf
+    >>> truth = hf.simulate_pesca(case=2, mix="GGG", n_features=(60, 40, 30), rank=1)
+    >>> ax = hf.plots.thresholds(hf.PESCA(hf.Copula(0.5), lam=20).fit(truth.blocks["x3"]), "X")
+    """
     if block not in model.thresholds_:
         raise ValueError(f"Block {block!r} has no thresholds; those of the ordinal and copula families do.")
     cuts = model.thresholds_[block].head(top)[::-1]

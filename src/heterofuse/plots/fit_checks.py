@@ -21,7 +21,26 @@ MOST_COLUMNS = 1500
 
 
 def selection(model: Any, *, ax: Axes | None = None) -> Axes:
-    """Each block's held-out loss against λ, with a dashed line at the λ that was used."""
+    """Each block's held-out loss against λ, with a dashed line at the λ that was used.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        The fit.
+    ax : matplotlib Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib Axes
+        Those that it drew on.
+
+    Examples
+    --------
+    >>> import heterofuse as hf
+    >>> truth = hf.simulate_pesca(case=2, mix="GGG", n_features=(60, 40, 30), rank=1)
+    >>> ax = hf.plots.selection(hf.PESCA().fit(truth.blocks))
+    """
     table = model.cv_results_
     if table is None:
         return note(axes(ax, 4, 1), "λ was not chosen on held-out cells.")
@@ -56,7 +75,27 @@ def selection(model: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def convergence(model: Any, *, ax: Axes | None = None) -> Axes:
-    """How much the objective fell in each iteration of the final descent."""
+    """How much the objective fell in each iteration of the final descent.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        The fit.
+    ax : matplotlib Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib Axes
+        Those that it drew on.
+
+    Examples
+    --------
+    >>> import heterofuse as hf
+    >>> truth = hf.simulate_pesca(case=2, mix="GGG", n_features=(60, 40, 30), rank=1)
+    >>> model = hf.PESCA(lam=20).fit(truth.blocks)
+    >>> ax = hf.plots.convergence(model)
+    """
     gains = -np.diff(model.objective_history_)
     if not (gains > 0).any():
         return note(axes(ax, 4, 1), "The start was already the optimum." if model.converged_ else "No step was taken.")
@@ -69,7 +108,26 @@ def convergence(model: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def missing(data: Any, *, ax: Axes | None = None) -> Axes:
-    """The share of each block that each sample has, for a fitted model or for blocks. Like samples are put together."""
+    """The share of each block that each sample has, for a fitted model or for blocks. Like samples are put together.
+
+    Parameters
+    ----------
+    data : fitted estimator or blocks
+        Whose samples are shown.
+    ax : matplotlib Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib Axes
+        Those that it drew on.
+
+    Examples
+    --------
+    >>> import heterofuse as hf
+    >>> truth = hf.simulate_pesca(case=2, mix="GGG", n_features=(60, 40, 30), rank=1)
+    >>> ax = hf.plots.missing(truth.blocks)
+    """
     blocks = data.result_.alignment.blocks if hasattr(data, "result_") else as_blocks(data)
     samples = union_of_samples(blocks)
     shares = np.zeros((len(blocks), len(samples)))
@@ -103,7 +161,27 @@ def missing(data: Any, *, ax: Axes | None = None) -> Axes:
 def thresholding(
     penalties: Sequence[Penalty] = (GDP(), Lq(0.5), Lq(1), SCAD()), threshold: float = 3.0, *, ax: Axes | None = None
 ) -> Axes:
-    """What each penalty leaves of a size σ: the minimiser of ½·(σ − η)² + g(η), with λ set to cut at ``threshold``."""
+    """What each penalty leaves of a size σ: the minimiser of ½·(σ − η)² + g(η), with λ set to cut at ``threshold``.
+
+    Parameters
+    ----------
+    penalties : sequence of penalties, optional
+        Those to draw.
+    threshold : float, default 3.0
+        The size below which each leaves nothing.
+    ax : matplotlib Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib Axes
+        Those that it drew on.
+
+    Examples
+    --------
+    >>> import heterofuse as hf
+    >>> ax = hf.plots.thresholding()
+    """
     ax, handles = axes(ax, 6.4, 4), []
     sizes, kept = np.linspace(0, 4 * threshold, 401), np.linspace(0, 4 * threshold, 4001)
     handles += ax.plot(sizes, sizes, color=GREY, linewidth=1)

@@ -26,6 +26,29 @@ def variance_explained(
 
     A blank cell is an exact zero, and a grey one a loading that the test of sharing does not confirm. ``top`` keeps
     only that many of the strongest components, and ``components`` only those named.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        The fit.
+    top : int, optional
+        Show only so many of the strongest components.
+    components : names, optional
+        Show only these.
+    ax : matplotlib Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib Axes
+        Those that it drew on.
+
+    Examples
+    --------
+    >>> import heterofuse as hf
+    >>> truth = hf.simulate_pesca(case=2, mix="GGG", n_features=(60, 40, 30), rank=1)
+    >>> model = hf.PESCA(lam=20).fit(truth.blocks)
+    >>> ax = hf.plots.variance_explained(model)
     """
     structure = members_of(model).loc[:, slice(None) if components is None else list(components)].iloc[:, :top]
     if not structure.shape[1]:
@@ -80,7 +103,27 @@ def variance_explained(
 
 
 def block_sharing(model: Any, *, ax: Axes | None = None) -> Axes:
-    """For each pair of blocks, the correlation of their closest directions, beside that of shuffled samples."""
+    """For each pair of blocks, the correlation of their closest directions, beside that of shuffled samples.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        The fit.
+    ax : matplotlib Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib Axes
+        Those that it drew on.
+
+    Examples
+    --------
+    >>> import heterofuse as hf
+    >>> truth = hf.simulate_pesca(case=2, mix="GGG", n_features=(60, 40, 30), rank=1)
+    >>> model = hf.PESCA(lam=20).fit(truth.blocks)
+    >>> ax = hf.plots.block_sharing(model)
+    """
     pairs = model.block_sharing_
     if pairs.empty:
         return note(axes(ax, 4, 1), "There is only one block.")
@@ -102,7 +145,26 @@ def block_sharing(model: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def comparison(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """Each method's held-out loss in each block, from the table of :func:`heterofuse.compare`."""
+    """Each method's held-out loss in each block, from the table of :func:`heterofuse.compare`.
+
+    Parameters
+    ----------
+    table : DataFrame
+        From :func:`heterofuse.compare`.
+    ax : matplotlib Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib Axes
+        Those that it drew on.
+
+    Examples
+    --------
+    >>> import heterofuse as hf
+    >>> truth = hf.simulate_pesca(case=2, mix="GGG", n_features=(60, 40, 30), rank=1)
+    >>> ax = hf.plots.comparison(hf.compare(truth, ["pca:4"]))
+    """
     ran = table[table["status"] == "ok"].dropna(subset="loss")
     blocks, methods = list(ran["block"].unique()), list(table["method"].unique())
     if not blocks:

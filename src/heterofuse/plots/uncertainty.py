@@ -23,6 +23,32 @@ def predictive_check(model: Any, posterior: Any, block: str, *, prob: float = 0.
     """The quantiles of a block's deviance residuals, beside those of new data drawn from the posterior.
 
     A line that leaves the band at its ends means that the data have more extreme values than the family allows.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        The fit.
+    posterior : result of ``sample``
+        The draws from the model's posterior.
+    block : str
+        The block's name.
+    prob : float, default 0.9
+        The probability inside each interval.
+    ax : matplotlib Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib Axes
+        Those that it drew on.
+
+    Examples
+    --------
+    >>> import heterofuse as hf
+    >>> truth = hf.simulate_pesca(case=2, mix="GGG", n_features=(60, 40, 30), rank=1)
+    >>> model = hf.PESCA(lam=20).fit(truth.blocks)
+    >>> posterior = model.sample(20, method="laplace")
+    >>> ax = hf.plots.predictive_check(model, posterior, "x1")
     """
     check_choice("block", block, list(model.loadings_))
     groups = read_result(posterior)
@@ -44,7 +70,34 @@ def predictive_check(model: Any, posterior: Any, block: str, *, prob: float = 0.
 def explained_intervals(
     model: Any, posterior: Any, *, top: int | None = 10, prob: float = 0.9, ax: Axes | None = None
 ) -> Axes:
-    """The share of each block that each of the ``top`` components explains: the mean, and a credible interval."""
+    """The share of each block that each of the ``top`` components explains: the mean, and a credible interval.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        The fit.
+    posterior : result of ``sample``
+        The draws from the model's posterior.
+    top : int, default 10
+        How many components are shown.
+    prob : float, default 0.9
+        The probability inside each interval.
+    ax : matplotlib Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib Axes
+        Those that it drew on.
+
+    Examples
+    --------
+    >>> import heterofuse as hf
+    >>> truth = hf.simulate_pesca(case=2, mix="GGG", n_features=(60, 40, 30), rank=1)
+    >>> model = hf.PESCA(lam=20).fit(truth.blocks)
+    >>> posterior = model.sample(20, method="laplace")
+    >>> ax = hf.plots.explained_intervals(model, posterior)
+    """
     components, blocks = model.scores_.columns[:top], list(model.loadings_)
     if not len(components):
         return note(axes(ax, 4, 1), "No component was found.")
@@ -72,6 +125,34 @@ def imputed_intervals(
 
     It needs ``posterior_predictive`` in the call to ``sample``. By default the feature is the one with most missing
     values. Of more than 40 samples, it shows 40 that span the predictions.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        The fit.
+    posterior : result of ``sample``
+        The draws from the model's posterior.
+    block : str
+        The block's name.
+    feature : name, optional
+        The feature to show.
+    prob : float, default 0.9
+        The probability inside each interval.
+    ax : matplotlib Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib Axes
+        Those that it drew on.
+
+    Examples
+    --------
+    >>> import heterofuse as hf
+    >>> truth = hf.simulate_pesca(case=2, mix="GGG", n_features=(60, 40, 30), rank=1)
+    >>> model = hf.PESCA(lam=20).fit(truth.blocks | {"x1": truth.blocks["x1"][10:]})
+    >>> posterior = model.sample(20, method="laplace", posterior_predictive="missing")
+    >>> ax = hf.plots.imputed_intervals(model, posterior, "x1")
     """
     check_choice("block", block, list(model.loadings_))
     groups, key = read_result(posterior), safe_names(model.loadings_)[block]

@@ -53,7 +53,7 @@ def read_blocks(
     paths : path, paths or mapping
         Tables, and the files and folders of common tools. A block is named after its file, unless a mapping or a
         (name, path) pair names it. A file of several modalities, views or sheets gives a block for each.
-    features_in_rows : bool or block names
+    features_in_rows : bool or block names, default False
         Which tables to transpose. It is not needed if the format or the other blocks' ids tell.
     layer : str or mapping, optional
         The layer of each AnnData to use in place of ``X``.
@@ -71,6 +71,15 @@ def read_blocks(
     dict
         A frame for each block; for sparse or Zarr data, a tuple (matrix, sample ids, feature names). What was set
         aside or renamed is given as a warning, and again in the fit's summary and report.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import heterofuse as hf
+    >>> folder = pathlib.Path(tempfile.mkdtemp())
+    >>> _ = (folder / "rna.csv").write_text("id,TP53,MYC\\na,1.5,2\\nb,NA,3")
+    >>> hf.read_blocks(folder / "rna.csv")["rna"].shape
+    (2, 2)
     """
     dialect, blocks = Dialect(encoding, separator, decimal, sheet), {}
     listed = [paths] if isinstance(paths, str) or hasattr(paths, "__fspath__") else paths
@@ -129,6 +138,27 @@ def read_table(path: PathLike, **dialect: Any) -> pd.DataFrame:
 
     It takes the options of :func:`read_blocks`, and ``as_text``: the columns to keep as they are written although
     they hold numbers, such as numbered batches.
+
+    Parameters
+    ----------
+    path : path
+        A text file, a workbook or a Parquet file, with sample ids in its first column.
+    **dialect
+        ``encoding``, ``separator``, ``decimal``, ``sheet`` and ``as_text``.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by sample id.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import heterofuse as hf
+    >>> folder = pathlib.Path(tempfile.mkdtemp())
+    >>> _ = (folder / "labels.csv").write_text("id,site,age\\na,lung,61\\nb,skin,70")
+    >>> hf.read_table(folder / "labels.csv").loc["a", "site"]
+    'lung'
     """
     options = Dialect(**dialect, allow_text=True)
     tables = list(read_file(Path(path).expanduser(), options).values())

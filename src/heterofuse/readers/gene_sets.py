@@ -21,6 +21,15 @@ def read_gmt(path: PathLike) -> dict[str, list[str]]:
     -------
     dict
         Each set's members.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import heterofuse as hf
+    >>> folder = pathlib.Path(tempfile.mkdtemp())
+    >>> _ = (folder / "sets.gmt").write_text("p53\\tna\\tTP53\\tMDM2")
+    >>> hf.read_gmt(folder / "sets.gmt")
+    {'p53': ['TP53', 'MDM2']}
     """
     path, sets = Path(path).expanduser(), dict[str, list[str]]()
     if not path.is_file():

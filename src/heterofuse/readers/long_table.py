@@ -44,6 +44,21 @@ def from_long(table: pd.DataFrame, source: str = "The long table") -> dict[str, 
     ----------
     table : DataFrame
         With the columns sample, feature, view and value. A cell that has no row is missing.
+    source : str, default "The long table"
+        What error messages call the table.
+
+    Returns
+    -------
+    dict
+        A frame for each view.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import heterofuse as hf
+    >>> table = pd.DataFrame({"sample": ["a", "b"], "feature": "TP53", "view": "rna", "value": [1.5, 2.0]})
+    >>> hf.from_long(table)["rna"].shape
+    (2, 1)
     """
     positions = long_positions(list(table.columns))
     if positions is None:

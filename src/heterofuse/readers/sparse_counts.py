@@ -55,7 +55,9 @@ def read_market(path: Path) -> dict[str, Any]:
             "which is "
             "not what its header says. One of the three files is cut short, or of another run."
         )
-    columns = pd.DataFrame(features).iloc[:, :3].set_axis(["id", "name", "feature_type"][: len(features[0])], axis=1)
+    if len({min(len(row), 3) for row in features}) != 1:
+        raise DataError(f"The list of features beside {path} has lines of unequal length. Get it again.")
+    columns = pd.DataFrame([row[:3] for row in features], columns=["id", "name", "feature_type"][: len(features[0])])
     return _by_type(path, sparse.csr_array(mmread(io.BytesIO(content)).T), barcodes, columns)
 
 

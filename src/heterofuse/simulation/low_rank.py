@@ -39,6 +39,30 @@ def simulate_groups(
     """Binary data of rank 3 whose samples form three groups: the first, second and last third (chapter 2).
 
     ``strength`` is the constant C that multiplies the log-odds, and ``offsets`` sets the imbalance.
+
+    Parameters
+    ----------
+    n_samples : int, default 99
+        The number of samples.
+    n_features : int or ints, default 50
+        The number of features of each block.
+    strength : float, default 10.0
+        What multiplies the log-odds.
+    offsets : float or array, default 0.0
+        The binary features' log-odds without the components.
+    random_state : int, Generator or None, default 0
+        The seed.
+
+    Returns
+    -------
+    Simulation
+        The blocks, and the truth behind them.
+
+    Examples
+    --------
+    >>> import heterofuse as hf
+    >>> hf.simulate_groups().blocks["X"].shape
+    (99, 50)
     """
     rng = np.random.default_rng(random_state)
     loadings = strength * orthonormal(rng, n_features, 3)
@@ -63,6 +87,35 @@ def simulate_corrupted(
     """A binary table with each cell flipped with probability ``noise``, and the table before that (chapter 2).
 
     Its first ``rank``·``copies`` features are ``rank`` vectors, each repeated; the rest are independent.
+
+    Parameters
+    ----------
+    n_samples : int, default 198
+        The number of samples.
+    n_features : int or ints, default 100
+        The number of features of each block.
+    rank : int, default 3
+        The number of true components.
+    copies : int, default 10
+        How often each true vector is repeated.
+    probability : float, default 0.2
+        The probability of a 1.
+    noise : float, default 0.1
+        The probability that a cell is flipped.
+    random_state : int, Generator or None, default 0
+        The seed.
+
+    Returns
+    -------
+    tuple of DataFrames
+        The corrupted table and the clean one.
+
+    Examples
+    --------
+    >>> import heterofuse as hf
+    >>> noisy, clean = hf.simulate_corrupted()
+    >>> noisy.shape
+    (198, 100)
     """
     if rank * copies > n_features:
         raise ValueError(f"{rank} groups of {copies} copies need at least {rank * copies} features.")
@@ -85,7 +138,35 @@ def simulate_logistic_pca(
     """One binary block ``X`` (chapter 3).
 
     ``snr`` is ‖Θ − offsets‖² over the squared norm of the logistic noise. The singular values are in
-    proportion to |N(1, 0.5)| draws, or equal if ``even``.
+    proportion to absolute N(1, 0.5) draws, or equal if ``even``.
+
+    Parameters
+    ----------
+    n_samples : int, default 160
+        The number of samples.
+    n_features : int or ints, default 410
+        The number of features of each block.
+    rank : int, default 5
+        The number of true components.
+    snr : float or floats, default 1.0
+        Each block's signal-to-noise ratio.
+    offsets : float or array, default 0.0
+        The binary features' log-odds without the components.
+    even : bool, default False
+        Whether all components are equally strong.
+    random_state : int, Generator or None, default 0
+        The seed.
+
+    Returns
+    -------
+    Simulation
+        The blocks, and the truth behind them.
+
+    Examples
+    --------
+    >>> import heterofuse as hf
+    >>> hf.simulate_logistic_pca(60, 30, rank=1).blocks["X"].shape
+    (60, 30)
     """
     rng = np.random.default_rng(random_state)
     scores, loadings = orthonormal(rng, n_samples, rank, centred=True), orthonormal(rng, n_features, rank)
@@ -110,7 +191,37 @@ def simulate_gsca(
     """The blocks ``binary`` and ``quantitative``, on the same scores (chapter 4).
 
     ``offsets`` are the binary block's; the others are standard normal. The singular values of both blocks
-    are in proportion to the same |N(0, 1)| draws, or equal if ``even``.
+    are in proportion to the same absolute N(0, 1) draws, or equal if ``even``.
+
+    Parameters
+    ----------
+    n_samples : int, default 160
+        The number of samples.
+    n_features : int or ints, default (410, 1000)
+        The number of features of each block.
+    rank : int, default 10
+        The number of true components.
+    snr : float or floats, default (1.0, 1.0)
+        Each block's signal-to-noise ratio.
+    offsets : float or array, default 0.0
+        The binary features' log-odds without the components.
+    noise_variance : float, default 1.0
+        The variance of the Gaussian noise.
+    even : bool, default False
+        Whether all components are equally strong.
+    random_state : int, Generator or None, default 0
+        The seed.
+
+    Returns
+    -------
+    Simulation
+        The blocks, and the truth behind them.
+
+    Examples
+    --------
+    >>> import heterofuse as hf
+    >>> list(hf.simulate_gsca(40, (30, 20), rank=2).blocks)
+    ['binary', 'quantitative']
     """
     rng = np.random.default_rng(random_state)
     scores, sizes = orthonormal(rng, n_samples, rank, centred=True), np.sort(np.abs(rng.standard_normal(rank)))[::-1]

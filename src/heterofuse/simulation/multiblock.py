@@ -30,7 +30,28 @@ COUNT_SIGNAL = 0.3  # a count block gets this share of a Gaussian block's loadin
 
 @dataclass(frozen=True)
 class Simulation:
-    """Simulated data and the truth behind it, labelled as a fitted model is."""
+    """Simulated data and the truth behind it, labelled as a fitted model is.
+
+    Parameters
+    ----------
+    blocks : dict
+        Each block's table.
+    families : dict
+        Each block's family.
+    offsets : dict
+        Each block's true offsets.
+    scores : DataFrame
+        The true scores.
+    loadings : dict
+        Each block's true loadings.
+
+    Examples
+    --------
+    >>> import heterofuse as hf
+    >>> truth = hf.simulate_pesca(case=2, mix="GGG", n_features=(60, 40, 30), rank=1)
+    >>> list(truth.blocks), truth.scores.shape
+    (['x1', 'x2', 'x3'], (100, 4))
+    """
 
     blocks: dict[str, pd.DataFrame]
     families: dict[str, Family]
@@ -96,26 +117,40 @@ def simulate_pesca(
 
     Parameters
     ----------
-    case : int or sequence of 7 floats
+    case : int or sequence of 7 floats, default 3
         One of the thesis's seven cases, or the signal-to-noise ratios of the global structure, the
         local ones (1-2, 1-3, 2-3) and the distinct ones (1, 2, 3). Case 7 is pure noise.
-    mix : str
+    mix : str, default "GBB"
         A letter a block: G for Gaussian, B for binary and P for Poisson, as in ``"G-B-B"``.
     n_samples : int, optional
         By default 100 if all blocks are Gaussian and otherwise 200, as in the thesis.
-    n_features : sequence of 3 ints
-    rank : int or sequence of 7 ints
+    n_features : sequence of 3 ints, default (1000, 500, 100)
+        The number of features of each block.
+    rank : int or sequence of 7 ints, default 3
         The number of components of each structure.
-    noise_variance : float
+    noise_variance : float, default 1.0
         Of the Gaussian blocks.
-    marginal_probability : float
+    marginal_probability : float, default 0.1
         The typical probability at a binary feature's offset.
     random_state : int or Generator, optional
+        The seed.
+
+    Returns
+    -------
+    Simulation
+        The blocks, and the truth behind them.
 
     Notes
     -----
     As in the thesis, a structure's singular values are drawn again until all are twice the largest of
     its noise. Where the size rules that out, the most even of 1,000 draws is used.
+
+    Examples
+    --------
+    >>> import heterofuse as hf
+    >>> truth = hf.simulate_pesca(case=2, mix="GGG", n_features=(60, 40, 30), rank=1)
+    >>> truth.blocks["x1"].shape
+    (100, 60)
     """
     letters = mix.upper().replace("-", "")
     if len(letters) != 3 or set(letters) - set(LETTERS) or len(n_features) != 3:
