@@ -35,18 +35,28 @@ def with_gaps(blocks):
     return blocks
 
 
+@pytest.mark.slow
 def test_large_sparse_data_gets_the_fit_of_numpy_with_any_number_of_threads(truth, blocks, request):
     blocks = with_gaps(blocks)
-    expected = hf.PESCA(truth.families, tol=1e-7).fit(blocks)
-    request.getfixturevalue("as_large").setattr(dataset, "CHUNK_CELLS", 3500)
+    small = hf.PESCA(truth.families, tol=1e-7).fit(blocks)
+    patch = request.getfixturevalue("as_large")
+    patch.setattr(dataset, "CHUNK_CELLS", 3500)
     matrices = {name: (sparse.csr_array(frame), frame.index, frame.columns) for name, frame in blocks.items()}
     one, three = (hf.PESCA(truth.families, tol=1e-7, n_jobs=count).fit(matrices) for count in (1, 3))
     assert len(one.result_.problem().data.partitions) == 4
     assert_same_fit(one, three)
-    assert_same_fit(expected, one, atol=0.05)
-    np.testing.assert_allclose(one.objective_, expected.objective_, rtol=1e-4)
-    np.testing.assert_allclose(one.variance_explained_, expected.variance_explained_, atol=2e-3)
-    np.testing.assert_allclose(one.transform(matrices), expected.transform(blocks), atol=5e-3)
+    pd.testing.assert_frame_equal(one.structure_, small.structure_)
+    np.testing.assert_allclose(one.variance_explained_, small.variance_explained_, atol=2e-3)
+    # Held-out loss is flat in λ, so rounding can choose another. The modes are compared at one λ.
+    compiled = hf.PESCA(truth.families, lam=20.0, tol=1e-7).fit(matrices)
+    scores = compiled.transform(matrices)
+    for family in one.families_.values():
+        patch.setattr(type(family), "formula", lambda self: None)
+    expected = hf.PESCA(truth.families, lam=20.0, tol=1e-7).fit(blocks)
+    assert expected.n_components_ > 0
+    assert_same_fit(expected, compiled, atol=0.05)
+    np.testing.assert_allclose(compiled.objective_, expected.objective_, rtol=1e-4)
+    np.testing.assert_allclose(scores, expected.transform(blocks), atol=5e-3)
 
 
 def test_threads_follow_n_jobs_and_the_usual_limits(monkeypatch):

@@ -31,10 +31,14 @@ class LogisticPCA(PosteriorMixin, Model):
         The concave function g. ``Lq(1)`` is the nuclear norm. None fits exactly ``n_components`` with no penalty.
     lam : "cv", "rank" or number, default "cv"
         The strength λ. ``"cv"`` chooses it on held-out cells, and ``"rank"`` so that it gives ``n_components``.
-    dispersion, scale, size_factors : default "auto"
-        Taken so that the settings of :class:`GSCA` carry over. Binary data has no use for them.
+    dispersion : "auto", number or mapping, default "auto"
+        Taken so that the settings of :class:`GSCA` carry over. Binary data has no use for it.
+    scale : "noise" or None, default "noise"
+        Likewise: binary data is not scaled.
     n_components : int, optional
         An upper bound, 100 by default; or the exact number, with ``lam="rank"`` or no penalty.
+    size_factors : "auto" or None, default "auto"
+        As in :class:`GSCA`. Binary data has none.
     cv : int, default 1
         The number of folds. 1 is a single split that holds out a tenth of the cells.
     split : {"random", "diagonal"}, default "random"
