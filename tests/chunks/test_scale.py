@@ -74,15 +74,16 @@ def test_a_sparse_table_reads_as_its_dense_form(seed):
 @ignore_fit_warnings
 @pytest.mark.parametrize("family", ["gaussian", "bernoulli", None])
 @pytest.mark.slow
-def test_a_sparse_block_is_never_dense_as_a_whole(family, tmp_path):
+def test_a_sparse_block_is_never_dense_as_a_whole(family, tmp_path, monkeypatch):
     rng = np.random.default_rng(0)
     counts = sparse.random_array((12_000, 1500), density=0.005, format="csr", rng=rng)
     counts.data = np.ones(counts.nnz) if family == "bernoulli" else rng.poisson(0.3, counts.nnz) + 1.0
-    hf.PESCA(lam=1e4).fit(counts[:50, :50] + sparse.eye_array(50)).save(tmp_path / "imports.nc")
+    model = hf.PESCA(family or "poisson", n_components=1, max_iter=2, lam=50.0 if family == "gaussian" else "cv")
+    with monkeypatch.context() as patch:  # imports and compilation take memory once, whatever the data's size
+        patch.setattr("heterofuse.chunks.dataset.LARGE_CELLS", 1)
+        model.fit(counts[:50, :50].maximum(sparse.eye_array(50))).save(tmp_path / "imports.nc")
     tracemalloc.start()
-    model = hf.PESCA(family or "poisson", n_components=1, max_iter=2, lam=50.0 if family == "gaussian" else "cv").fit(
-        counts
-    )
+    model.fit(counts)
     model.save(tmp_path / "fit.nc")
     assert hf.load(tmp_path / "fit.nc").predict(samples=slice(10))["X"].shape == (10, 1500)
     peak = tracemalloc.get_traced_memory()[1]

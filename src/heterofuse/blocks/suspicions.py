@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import sparse
 from scipy.stats import skew
 
 from heterofuse._utils.aliases import Array
@@ -26,7 +27,8 @@ MANY_FEATURES = 20
 def glimpse(block: Block) -> tuple[Array, Array]:
     """The positions and the values of evenly spread samples: all, unless the block is large."""
     n_samples, width = block.values.shape
-    count = min(n_samples, max(FEWEST_ROWS, GLIMPSE_CELLS // width))
+    cells = GLIMPSE_CELLS // 2 if sparse.issparse(block.values) else GLIMPSE_CELLS  # these rows are made dense
+    count = min(n_samples, max(FEWEST_ROWS, cells // width))
     if is_dask(block.values):  # spread rows would read the whole store
         piece = unmasked(block.values[:count].compute())
         return np.arange(count), np.asarray(piece.toarray() if hasattr(piece, "toarray") else piece, float)

@@ -218,16 +218,21 @@ def _declare(family: Ordinal, name: str, theta: Tensor, dispersion: Tensor, **op
     """The observed variable. PyMC's own ordered probit has one set of thresholds, and works out every level."""
     import pymc as pm
     import pytensor.tensor as pt
-    from pymc.distributions.dist_math import normal_lcdf
 
     least, _, thresholds = family._tables[:, family._rows]
+
+    def log_cdf(z: Tensor) -> Tensor:
+        # PyMC's own has √2 in single precision, which would set the density apart from the objective.
+        far = pt.where(z < 0, -z, z) / np.sqrt(2)
+        log_tail = pt.log(pt.erfcx(far) / 2) - far**2
+        return pt.where(z < 0, log_tail, pt.log1p(-pt.exp(log_tail)))
 
     def logp(value: Tensor, theta: Tensor, dispersion: Tensor) -> Tensor:
         reached = pt.ge(value[..., None], least[..., 1:])
         lower = pt.max(pt.where(reached, thresholds[..., 1:], -FAR), axis=-1)
         upper = pt.min(pt.where(reached, FAR, thresholds[..., 1:]), axis=-1)
         sign = pt.where(lower + upper > 2 * theta, -1.0, 1.0)
-        ends = [normal_lcdf(0, 1, sign * (own - theta) / pt.sqrt(dispersion)) for own in (lower, upper)]
+        ends = [log_cdf(sign * (own - theta) / pt.sqrt(dispersion)) for own in (lower, upper)]
         return pt.maximum(*ends) + pt.log1mexp(-pt.abs(ends[0] - ends[1]))
 
     def random(theta: Array, dispersion: Array, rng: np.random.Generator, size: Any) -> Array:

@@ -112,7 +112,7 @@ def probit(x: Any, theta: Any, stage: Any, _: Any, __: Any, ___: Any) -> Cell:
         log_probability = math.log(0.5 * math.erfc(-margin / math.sqrt(2)))
     else:  # Mills's ratio
         w = 1 / (margin * margin)
-        log_probability = log_density + math.log((1 - w * (1 - w * (3 - 15 * w))) / -margin)
+        log_probability = log_density + math.log((1 - w * (1 - w * (3 - w * (15 - w * (105 - 945 * w))))) / -margin)
     hazard = math.exp(log_density - log_probability)
     return -log_probability, -sign * hazard, min(max(hazard * (hazard + margin), 0.0), 1.0)
 

@@ -67,7 +67,8 @@ class Subsample:
     def at(cls, whole: Problem, rows: Array) -> Self:
         """The samples at these rising positions; or all, if a block does not vary among them."""
         matrices, data = gather_rows(whole.data, rows), whole.data
-        varies = [feature_stats(Dataset.from_arrays([matrix])).varies for matrix in matrices]
+        tables = [Table(matrix, np.arange(len(rows))) for matrix in matrices]
+        varies = [feature_stats(Dataset.from_tables([table], data.large)).varies for table in tables]
         if not all(own.any() for own in varies):
             return cls.all_of(whole)
         columns, unchanged = [np.flatnonzero(own) for own in varies], [None] * len(varies)
