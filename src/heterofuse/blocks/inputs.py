@@ -147,7 +147,7 @@ def check_orientation(blocks: Mapping[str, Block]) -> None:
         )
     ):
         raise DataError(
-            f"Block {others[0].name!r} shares no sample with {first.name!r}, but their columns match. "
-            "If the blocks have "
-            "features in rows, transpose them, or read them with features_in_rows (--features-in-rows)."
+            f"Block {others[0].name!r} shares no sample with {first.name!r}, but their columns match. If the blocks "
+            "have features in rows, transpose them, or read them with features_in_rows (--features-in-rows). "
+            f"Otherwise: {_why_apart(others[0], first)}"
         )
