@@ -26,6 +26,8 @@ def test_a_notebook_runs_and_is_committed_with_its_outputs(path, request, monkey
     assert all(cell.execution_count for cell in notebook.cells if cell.cell_type == "code")
     if "datasets.cll" in path.read_text():
         monkeypatch.setenv("HETEROFUSE_CACHE", str(request.getfixturevalue("real_data") / "cll"))
+    if "HETEROFUSE_DATA" in path.read_text():
+        monkeypatch.setenv("HETEROFUSE_DATA", str(request.getfixturevalue("real_data").resolve()))
     monkeypatch.delenv("MPLBACKEND", raising=False)
     NotebookClient(notebook, timeout=900, resources={"metadata": {"path": tmp_path}}).execute()
     assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))

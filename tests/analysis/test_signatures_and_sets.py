@@ -71,6 +71,7 @@ def test_features_that_are_correlated_anyway_do_not_pass():
     assert np.sum(np.less_equal(found, 0.05)) <= stats.binom.ppf(0.99, 40, 0.05)
 
 
+@pytest.mark.slow
 def test_the_model_file_takes_gene_sets_and_signatures(modules, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     modules["rna"].add_prefix("s", axis=0).to_csv("rna.csv")
@@ -79,6 +80,15 @@ def test_the_model_file_takes_gene_sets_and_signatures(modules, tmp_path, monkey
     assert main(["fit", "m.toml", "-q"]) == 0
     assert pd.read_csv("results/enrichment.csv").loc[0, "gene_set"] == "'=first"
     assert (pd.read_csv("results/loadings_rna.csv", index_col=0) != 0).sum().tolist() == [15, 15]
+    assert main(["sample", "results", "--method", "laplace", "--draws", "4", "-q"]) == 0
+    assert "<td>=first</td>" in (tmp_path / "results" / "report.html").read_text()
     (tmp_path / "sets.gmt").write_text("only a name")
     with pytest.raises(hf.DataError, match="line 1 needs a name"):
         hf.read_gmt("sets.gmt")
+
+
+def test_sets_that_are_all_too_small_get_a_warning_and_no_test(modules):
+    with pytest.warns(hf.DataWarning, match="No set has 5"):
+        table = hf.enrichment(hf.PESCA(lam=9).fit(modules), {"pair": ["g0", "g1"]})
+    assert table["p_value"].isna().all()
+    assert set(table["n_matched"]) == {2}

@@ -7,6 +7,7 @@ import xarray as xr
 import heterofuse as hf
 from helpers import assert_constraints, log_likelihood, low_rank, mixed_truth
 from heterofuse.bayes.alignment_of_draws import Aligner
+from heterofuse.bayes.chain_statistics import rhat_and_ess
 from heterofuse.bayes.compat import arviz, save_posterior
 from heterofuse.bayes.diagnostics import diagnose
 from heterofuse.cli.main import main
@@ -113,6 +114,7 @@ def test_pointwise_log_likelihood_matches_scipy(study, result):
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_arviz_takes_the_result(result):
     assert len(az.summary(result, var_names=["offsets_x3", "dispersion_x1"])) == 21
     loo = az.loo(result)
@@ -217,6 +219,20 @@ def test_a_run_too_large_for_memory_and_disk_is_refused_with_the_remedy(study):
         study[2].sample(max_memory=1000)
 
 
+@pytest.mark.parametrize(("chains", "draws"), [(2, 500), (4, 101), (2, 12)])
+def test_the_chain_statistics_are_those_of_arviz(chains, draws):
+    rng, memories = np.random.default_rng(draws), np.linspace(-0.6, 0.99, 12)
+    values = rng.standard_t(3, size=(chains, draws, 12))
+    for draw in range(1, draws):
+        values[:, draw] += memories * values[:, draw - 1]
+    values[0, :, 3] *= 3
+    values[0, :, 4] += 2
+    rhat, ess = rhat_and_ess(values)
+    labelled = xr.Dataset({"x": (("chain", "draw", "quantity"), values)})
+    np.testing.assert_allclose(rhat, az.rhat(labelled)["x"], rtol=1e-3)
+    np.testing.assert_allclose(ess, az.ess(labelled)["x"], rtol=0.02)
+
+
 def test_each_failed_diagnostic_warns():
     rng = np.random.default_rng(0)
     good = xr.Dataset({"offsets_x": (("chain", "draw", "feature"), rng.normal(size=(2, 500, 3)))})
@@ -254,6 +270,7 @@ def test_loadings_that_separable_features_let_run_away_are_named():
     assert "the posterior can be improper" in str(caught[1].message)
 
 
+@pytest.mark.slow
 def test_the_command_samples_a_saved_fit(study, tmp_path, capsys):
     assert main(["sample", str(tmp_path)]) == 1
     assert "Run 'heterofuse fit" in capsys.readouterr().err

@@ -104,6 +104,7 @@ STARTS = {
     "predict": ["supervised a=a.csv"],
     "sample": ["saved --method laplace --draws 4"],
 }
+QUICK = {"check", "predict"}  # the commands that fit nothing
 CASES = [(command, start, flag) for command in VALUES for start in STARTS[command] for flag in VALUES[command]]
 CASES += [("fit", f"{source} --lam 3 --out out", flag) for source in ("xlsx.toml", "h5ad.toml") for flag in READING]
 CASES += [("impute", "saved --out out --new a=a.csv", flag) for flag in ("--features-in-rows", "--encoding")]
@@ -185,10 +186,7 @@ def test_no_option_is_left_out_here():
 
 @pytest.mark.parametrize(
     ("command", "start", "flag"),
-    [
-        pytest.param(*case, id=" ".join(case), marks=[pytest.mark.slow] * (case[1] != STARTS[case[0]][0]))
-        for case in CASES
-    ],
+    [pytest.param(*case, id=" ".join(case), marks=[pytest.mark.slow] * (case[0] not in QUICK)) for case in CASES],
 )
 def test_an_option_is_applied_or_declined_by_name(run, command, start, flag, baselines):
     if (command, start) not in baselines:

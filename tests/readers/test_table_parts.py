@@ -129,3 +129,12 @@ def test_check_says_what_it_found_and_writes_a_model_file_that_fits(tmp_path, mo
     np.testing.assert_array_equal(blocks["a"].values, X.mask(X < 5))
     assert "symbol" in (tmp_path / "results" / "report.html").read_text()
     assert (tmp_path / "results" / "features_b.csv").is_file()
+
+
+def test_blocks_of_the_same_genes_are_not_transposed_when_their_samples_nearly_match(tmp_path):
+    X.to_csv(tmp_path / "rna.csv")
+    X.rename(str.lower).to_csv(tmp_path / "copies.csv")
+    blocks = hf.read_blocks([tmp_path / "rna.csv", tmp_path / "copies.csv"])
+    assert list(blocks["rna"].index) == list(X.index)
+    with pytest.raises(hf.DataError, match="join_ids"):
+        hf.PESCA().fit(blocks)

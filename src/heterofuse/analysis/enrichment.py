@@ -73,6 +73,8 @@ def enrichment(
     members = _membership(block, features[block], names, sets)
     sizes = members.sum(axis=1)
     testable = (sizes >= min_size) & (sizes < members.shape[1])
+    if not testable.any():
+        warn(f"No set has {min_size} features of block {block!r}, so none is tested. Lower min_size.", DataWarning)
     tables = []
     for component, statistics, freedom in _statistics(fit, block, members[np.flatnonzero(testable)]):
         table = pd.DataFrame({"component": component, "gene_set": list(sets), "statistic": np.nan})

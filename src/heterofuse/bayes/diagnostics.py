@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -10,9 +9,9 @@ import pandas as pd
 import xarray as xr
 
 from heterofuse._utils.aliases import Array
-from heterofuse.bayes.compat import arviz
+from heterofuse.bayes.chain_statistics import rhat_and_ess
 
-# How many of each kind are checked, evenly spaced; ArviZ takes about a millisecond for each.
+# How many of each kind are checked, evenly spaced.
 MOST_CHECKED = {"scores": 1500, "loadings_": 1500, "offsets_": 300, "effects_": 300, "noise_": 300, "dispersion_": 300}
 HIGHEST_RHAT, GROSS_RHAT = 1.05, 1.2
 LOWEST_ESS = 100
@@ -32,13 +31,7 @@ def diagnose(posterior: xr.Dataset, stats: xr.Dataset) -> tuple[dict[str, float]
         return figures, [*notes, "There are too few draws for R-hat or an effective sample size. Raise draws."]
     names, columns = zip(*_quantities(posterior), strict=True)
     places = np.repeat(names, [own.shape[2] for own in columns])
-    checked = xr.Dataset({"x": (("chain", "draw", "quantity"), np.concatenate(columns, axis=2, dtype=float))})
-    if posterior.sizes["chain"] == 1:
-        half = posterior.sizes["draw"] // 2
-        checked = xr.concat([checked.isel(draw=slice(first, first + half)) for first in (0, half)], "chain")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)
-        rhat, ess = (function(checked)["x"].to_numpy() for function in (arviz().rhat, arviz().ess))
+    rhat, ess = rhat_and_ess(np.concatenate(columns, axis=2, dtype=float))
     apart, scarce = ~(rhat <= HIGHEST_RHAT), ~(ess >= LOWEST_ESS)
     figures |= {"max_rhat": float(rhat.max()), "share_high_rhat": float(apart.mean())}
     figures |= {"min_ess": float(ess.min()), "median_ess": float(np.median(ess))}

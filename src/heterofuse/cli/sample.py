@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import argparse
+from pathlib import Path
+
+import pandas as pd
 
 from heterofuse.bayes.compat import groups_of, save_posterior
 from heterofuse.bayes.intervals import intervals
@@ -11,8 +14,9 @@ from heterofuse.cli.options import decline
 from heterofuse.cli.saved_fit import fit_with_prior
 from heterofuse.export.output_folder import OutputFolder
 from heterofuse.export.report import write_report
-from heterofuse.export.result_files import LABELS, POSTERIOR_FILES, REPORT, write_csv
+from heterofuse.export.result_files import ENRICHMENT, LABELS, POSTERIOR_FILES, REPORT, write_csv
 from heterofuse.readers.dispatch import read_table
+from heterofuse.readers.numbers import unguard
 
 OPTIONS = [
     "draws",
@@ -47,6 +51,7 @@ def sample(arguments: argparse.Namespace) -> None:
         read_table(arguments.labels) if arguments.labels else saved, arguments.color, model.scores_.index
     )
     output = OutputFolder(folder)
+    sets = _gene_sets(folder / ENRICHMENT) if output.wrote(ENRICHMENT) else None
     output.claim(
         [REPORT, *(name for quantity, name in POSTERIOR_FILES.items() if quantity != "missing" or arguments.missing)]
     )
@@ -72,7 +77,7 @@ def sample(arguments: argparse.Namespace) -> None:
                 save_posterior(result, stage(name))
             elif quantity != "missing" or "predictions" in groups:
                 write_csv(intervals(result, quantity, arguments.prob), stage(name), index=False)
-        write_report(model, stage(REPORT), labels=labels, color=arguments.color, posterior=result)
+        write_report(model, stage(REPORT), labels=labels, color=arguments.color, posterior=result, enrichment=sets)
     if not arguments.quiet:
         facts = groups["posterior"].attrs | dict(groups["posterior"].sizes)
         print(f"Drew {facts['chain']} × {facts['draw']} by {facts['steps']} in {facts['sampling_time']:.0f} s.")
@@ -82,3 +87,8 @@ def sample(arguments: argparse.Namespace) -> None:
                 f"and {facts['divergences']:.0f} transitions diverged."
             )
         print(f"Wrote the posterior and its {arguments.prob:.0%} intervals to {folder}, and added them to {REPORT}.")
+
+
+def _gene_sets(path: Path) -> pd.DataFrame:
+    """The table that ``fit`` wrote, so that the new report keeps its section."""
+    return pd.read_csv(path, converters={"gene_set": unguard, "direction": str})

@@ -49,6 +49,10 @@ class OutputFolder:
     def _is_in(self, name: str, digests: Mapping[str, list[str]]) -> bool:
         return name in digests and (self.path / name).is_file() and _digest(self.path / name) in digests[name]
 
+    def wrote(self, name: str) -> bool:
+        """Whether this file is there as heterofuse left it."""
+        return self._is_in(name, self.written)
+
     def claim(self, names: Iterable[str]) -> None:
         """Refuse to go on if any of these files is there and is not as heterofuse left it."""
         for name in names:

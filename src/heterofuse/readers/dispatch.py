@@ -14,6 +14,7 @@ from heterofuse._utils.paths import PathLike
 from heterofuse.blocks import remedies
 from heterofuse.blocks.block import as_block
 from heterofuse.blocks.inputs import Layer, check_block_names, per_block
+from heterofuse.blocks.near_ids import near_matches
 from heterofuse.blocks.provenance import noted, provenance_of
 from heterofuse.errors import DataError, DataWarning, warn
 from heterofuse.readers.file_formats import block_name, options_for, read_file
@@ -234,7 +235,9 @@ def _ways_by_ids(
                 ways[name] = False
     if len(axes) > 1 and all(way is None for way in ways.values()):
         (rows, columns), *rest = axes.values()
-        if all(not own[0].isin(rows).any() and match(own[1], [columns]) for own in rest):
+        # Rows that nearly match are likelier the samples, of blocks that measure the same genes.
+        apart = not any(own[0].isin(rows).any() or near_matches(own[0].unique(), rows.unique()) for own in rest)
+        if apart and all(match(own[1], [columns]) for own in rest):
             return dict.fromkeys(axes, True)
     return ways
 

@@ -16,11 +16,13 @@ from heterofuse.solver.start import left_product, null_model
 NODES, NODE_WEIGHTS = np.polynomial.legendre.leggauss(3)
 
 
-def explained(problem: Problem, point: Factors, scale: Array, null: float | None = None) -> tuple[Array, float]:
+def explained(
+    problem: Problem, point: Factors, scale: Array, null: float | None = None, with_total: bool = True
+) -> tuple[Array, float]:
     """For a one-block problem: the share of each column of the basis but the first and of each component, and in all.
 
     ``scale`` takes a Gaussian block's features back to the data's units. ``null`` is :func:`null_deviance`,
-    if it is known already.
+    if it is known already. Without ``with_total`` a Gaussian block is spared a pass, and its total is 0.
     """
     n_effects, active = problem.basis.shape[1] - 1, point.select(point.alive)
     left = np.hstack([problem.basis[:, 1:], active.scores])
@@ -28,7 +30,9 @@ def explained(problem: Problem, point: Factors, scale: Array, null: float | None
     shares, total = np.zeros(n_effects + point.rank), 0.0
     terms = np.append(np.ones(n_effects, bool), point.alive)
     if terms.any() and problem.families[0].quadratic:
-        shares[terms], total = _variance(problem.with_families([Gaussian()]), active, left, right, scale)
+        plain = problem.with_families([Gaussian()])
+        shares[terms], squares = _variance_shares(plain, active, left, right, scale)
+        total = float(1 - 2 * plain.losses(active) @ scale**2 / squares) if with_total else 0.0
     elif terms.any():
         total = float(1 - problem.deviances(active)[0] / (null or null_deviance(problem)))
         shares[terms] = max(total, 0) * _deviance_shares(problem, active, left, right)
@@ -39,7 +43,7 @@ def component_shares(problem: Problem, scale: Array) -> Callable[[Factors], Arra
     """From a point to the components' part of :func:`explained`, for use on many points of a one-block problem."""
     n_effects = problem.basis.shape[1] - 1
     null = None if problem.families[0].quadratic else null_deviance(problem)
-    return lambda point: explained(problem, point, scale, null)[0][n_effects:]
+    return lambda point: explained(problem, point, scale, null, with_total=False)[0][n_effects:]
 
 
 def null_deviance(problem: Problem) -> float:
@@ -55,13 +59,15 @@ def _faded(point: Factors, share: float) -> Factors:
     return Factors(effects, point.scores, point.loadings * share)
 
 
-def _variance(problem: Problem, point: Factors, left: Array, right: Array, scale: Array) -> tuple[Array, float]:
-    """The thesis's ratio: one minus the residual sum of squares with this term alone over that with none."""
+def _variance_shares(problem: Problem, point: Factors, left: Array, right: Array, scale: Array) -> tuple[Array, float]:
+    """The thesis's ratio: one minus the residual sum of squares with this term alone over that with none. That last
+    sum comes too.
+    """
     offsets = _faded(point.select(slice(0)), 0.0)
-    total, residual = (2 * problem.losses(at) @ scale**2 for at in (offsets, point))
+    squares = float(2 * problem.losses(offsets) @ scale**2)
     coverage = observed_products(problem.data, np.square(left))
     gains = -2 * left_product(problem, offsets, left) * right.T - coverage * right.T**2
-    return np.maximum(gains @ scale**2 / total, 0), float(1 - residual / total)
+    return np.maximum(gains @ scale**2 / squares, 0), squares
 
 
 def _deviance_shares(problem: Problem, point: Factors, left: Array, right: Array) -> Array:
