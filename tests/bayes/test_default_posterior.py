@@ -188,6 +188,20 @@ def test_the_dispersions_have_their_posterior_under_a_normal_likelihood(updates)
     np.testing.assert_allclose(np.mean(drawn[500:], axis=0), expected, rtol=0.08 if len(updates) == 1 else 0.03)
 
 
+@pytest.mark.slow
+def test_the_variances_have_their_posterior_given_their_sums_of_squares():
+    rng, counts, squares, drawn = np.random.default_rng(0), np.array([4, 9, 30]), np.array([1.0, 30.0, 45.0]), []
+    own = Dispersions(np.zeros(3), counts)
+    for index in range(12_000):
+        own.update_variances(squares, rng, 0.2 * (index < 500))
+        drawn.append(np.append(own.logs, own.logs**2))
+    levels, spreads = rng.normal(0, 2, 400_000), stats.invgamma.rvs(2, scale=0.25, size=400_000, random_state=rng)
+    logs = rng.normal(levels, np.sqrt(spreads), (3, 400_000))
+    weights = stats.chi2.pdf(squares[:, None] * np.exp(-logs), counts[:, None]) * np.exp(-logs)
+    expected = np.average(np.vstack([logs, logs**2]), axis=1, weights=weights.prod(axis=0))
+    np.testing.assert_allclose(np.mean(drawn[500:], axis=0), expected, atol=0.04)
+
+
 @pytest.mark.usefixtures("no_compilation")
 def test_draws_straight_from_pymc_give_intervals_and_a_word_about_alignment():
     pymc_model, step = step_of(fit_of("gaussian"))

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from heterofuse._utils.aliases import Array
-from heterofuse.bayes.gibbs.rows import RandomWalk
+from heterofuse.bayes.gibbs.rows import Langevin, RandomWalk
 from heterofuse.bayes.proper_prior import LEVEL_SD, SPREAD_SCALE, SPREAD_SHAPE
 
 Cost = Callable[[Array], Array]
@@ -21,7 +21,7 @@ class Dispersions:
 
     def __init__(self, fitted: Array, counts: Array) -> None:
         self.logs, self.centre, self.level, self.spread = fitted, fitted.mean(), 0.0, 1.0
-        self.walk = RandomWalk(2.4 * np.sqrt(2 / counts))
+        self.counts, self.walk, self.mover = counts, RandomWalk(2.4 * np.sqrt(2 / counts)), Langevin(len(counts))
         self.shifts, self.stretches = RandomWalk(np.full(1, 0.05)), RandomWalk(np.full(1, 0.05))
 
     def update(self, cost: Cost, moved: Moved, rng: np.random.Generator, rate: float) -> None:
@@ -31,9 +31,32 @@ class Dispersions:
             return -cost(move) - move * (self.logs - self.level + move / 2) / self.spread
 
         move, accepted = self.walk.update(rise, rng, rate)
-        self.logs = logs = self.logs + move
+        self.logs = self.logs + move
         moved(accepted)
-        precision = len(logs) / self.spread + LEVEL_SD**-2
+        self._draw_level_and_spread(rng)
+
+    def update_variances(self, squares: Array, rng: np.random.Generator, rate: float) -> None:
+        """The same for normal noise with these sums of squares, by overrelaxed steps.
+
+        A weak component and the noise of a feature that it follows can trade places. A random walk would take hundreds
+        of sweeps to cross between them, whatever the other updates do.
+        """
+        scaled, offsets = squares * np.exp(-self.logs), self.logs - self.level
+
+        def gradient(move: Array | float) -> Array:
+            return ((scaled * np.exp(-move) - self.counts) / 2 - (offsets + move) / self.spread)[:, None]
+
+        def evaluate(moves: Array) -> tuple[Array, Array]:
+            move = moves[:, 0]
+            cost = (scaled * np.expm1(-move) + self.counts * move) / 2 + move * (offsets + move / 2) / self.spread
+            return -cost, gradient(move)
+
+        precision = (self.counts / 2 + 1 / self.spread)[None, None]
+        self.logs = self.logs + self.mover.update(gradient(0.0), precision, evaluate, rng, rate)[0][:, 0]
+        self._draw_level_and_spread(rng)
+
+    def _draw_level_and_spread(self, rng: np.random.Generator) -> None:
+        logs, precision = self.logs, len(self.logs) / self.spread + LEVEL_SD**-2
         self.level = rng.normal((logs.sum() / self.spread + self.centre / LEVEL_SD**2) / precision, precision**-0.5)
         self.spread = (SPREAD_SCALE + np.sum((logs - self.level) ** 2) / 2) / rng.gamma(SPREAD_SHAPE + len(logs) / 2)
 

@@ -128,12 +128,11 @@ class NormalFeatures(Features):
         step += NOISE * np.sqrt(variances) * rng.standard_normal(step.shape, self.dtype)
         self.right *= 1 - REACH
         self.right += step @ axes.T
-        if dispersions or len(self.gaps):
-            theta = self._residuals(left)
-            errors = (self.x.ravel()[self.gaps] - theta) * np.sqrt(precisions[:, 0])[self.gap_features]
-            if dispersions and self.dispersions:
-                self.dispersions.update(self._dispersion_cost, lambda accepted: None, rng, rate)
-            self._fill(theta, (1 - REACH) * errors + NOISE * rng.standard_normal(len(errors), self.dtype))
+        theta = self._residuals(left)
+        errors = (self.x.ravel()[self.gaps] - theta) * np.sqrt(precisions[:, 0])[self.gap_features]
+        if self.dispersions:
+            self.dispersions.update_variances(self.squares, rng, rate)
+        self._fill(theta, (1 - REACH) * errors + NOISE * rng.standard_normal(len(errors), self.dtype))
 
     def pull(self, whole: Array) -> tuple[Array, Array]:
         """The log-likelihood of a sample's active scores z is h·z − zᵀPz/2. This is each h, and P."""
@@ -154,9 +153,6 @@ class NormalFeatures(Features):
 
     def _loss(self) -> float:
         return float(self.squares @ self.precisions - self.counts @ np.log(self.precisions)) / 2
-
-    def _dispersion_cost(self, move: Array) -> Array:
-        return (self.squares * self.precisions * np.expm1(-move) + self.counts * move) / 2
 
 
 class AnyFeatures(Features):
