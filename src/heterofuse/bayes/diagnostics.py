@@ -59,10 +59,10 @@ def _quantities(posterior: xr.Dataset) -> Iterator[tuple[str, Array]]:
         names = [str(name) for name in posterior.data_vars if str(name).startswith(kind)]
         for name in names:
             variable = posterior[name]
-            values = variable.to_numpy().reshape(*variable.shape[:2], -1)
-            varying = np.flatnonzero(np.ptp(values[:, :: 1 + values.shape[1] // 8], axis=(0, 1)) > 0)
-            step = 1 + len(varying) * len(names) // most
+            values = variable.to_numpy()[(..., *[None] * (4 - variable.ndim))]
+            varying = np.ptp(values[:, :: 1 + values.shape[1] // 8], axis=(0, 1)) > 0
+            step = 1 + varying.sum() * len(names) // most
             # The last axis is the component's or the covariate's, where there is one.
             labels = [f"[{label}]" for label in variable[variable.dims[-1]].to_numpy()] if variable.ndim > 3 else [""]
             for index, label in enumerate(labels):
-                yield name + label, values[:, :, varying[varying % len(labels) == index][::step]]
+                yield name + label, values[:, :, np.flatnonzero(varying[:, index])[::step], index]

@@ -32,7 +32,12 @@ class Recorder:
     ) -> None:
         self.target, self.request, self.align = target, request, Aligner(target)
         self.blocks = [BlockCells(target, part) for part in target.parts()]
-        self.stores = {each: DrawStore(each.shape(request), each.dtype(request), each in on_disk) for each in plan}
+        self.stores = {
+            each: DrawStore(
+                each.shape(request), each.dtype(request), each in on_disk, each.name.startswith("loadings_")
+            )
+            for each in plan
+        }
         self.counts, self.stats = np.zeros(request.chains, int), dict[str, Array]()
         self.rngs = [np.random.default_rng(seed) for seed in rng.integers(2**63, size=request.chains)]
         self.shares = [
