@@ -151,21 +151,22 @@ def test_the_draws_agree_with_plain_nuts_on_the_same_model():
     model = hf.PESCA({"x3": "negative_binomial"}, lam=1.0, size_factors=None, max_iter=0).fit(blocks, init=start)
     assert sorted(model.structure_.sum()) == [1, 1, 3]
     ours, theirs = (
-        model.sample(1500, 500, random_seed=0, theta=True, **options).posterior
+        model.sample(3000, 500, random_seed=0, theta=True, **options).posterior
         for options in ({}, {"sampler": "nutpie", "target_accept": 0.9})
     )
     assert (ours.attrs["steps"], theirs.attrs["steps"]) == ("Gibbs updates and NUTS", "NUTS")
-    for name in ("theta_x1", "theta_x2", "theta_x3", "noise_x1", "noise_x3", "variance_explained"):
-        own, other = (side[name].to_numpy().reshape(2, 1500, -1) for side in (ours, theirs))
+    # The fewer the quantities, the more their mean error varies. The counts' dispersions move as one.
+    limits = {"theta_x1": 1.7, "theta_x2": 1.7, "theta_x3": 1.7, "noise_x1": 2.4, "variance_explained": 2.4}
+    for name, limit in (limits | {"noise_x3": 3}).items():
+        own, other = (side[name].to_numpy().reshape(2, 3000, -1) for side in (ours, theirs))
         own, other = (side[:, :, other.std(axis=(0, 1)) > 0] for side in (own, other))
         # Each of their quantiles should cut off the same share of our draws, within the Monte Carlo error.
         for level in (0.1, 0.5, 0.9):
             below = [side < np.quantile(other, level, axis=(0, 1)) for side in (own, other)]
-            batches = [side.reshape(30, 100, -1).mean(axis=1) for side in below]
+            batches = [side.reshape(30, 200, -1).mean(axis=1) for side in below]
             errors = batches[0].mean(axis=0) - level
             variances = sum(side.var(axis=0, ddof=1) for side in batches) / 30
-            # The counts' dispersions move as one, so they are a single comparison.
-            assert np.sqrt(np.mean(errors**2 / variances)) < (3 if name == "noise_x3" else 1.7), (name, level)
+            assert np.sqrt(np.mean(errors**2 / variances)) < limit, (name, level)
             assert np.sqrt(variances.mean()) < 0.05
 
 
