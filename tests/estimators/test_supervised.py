@@ -69,6 +69,28 @@ def test_shuffled_labels_score_at_chance():
     assert np.mean(inside) < 0.6
 
 
+@pytest.mark.parametrize("seed", [9, 10])
+def test_the_mean_of_the_other_samples_does_not_give_a_label_away(seed):
+    """Here the ridge shrinks to that mean, which is lower for every sample of the upper class."""
+    rng = np.random.default_rng(seed)
+    table = pd.DataFrame(rng.normal(size=(60, 2)) @ rng.normal(size=(2, 100)) + rng.normal(size=(60, 100)))
+    assert hf.PESCAClassifier().fit(table, rng.permutation(60) < 30).block_importance().iloc[0, 2] < 0.65
+
+
+def test_a_rare_class_is_found_unless_the_likeliest_is_asked_for():
+    rng = np.random.default_rng(0)
+    rare = rng.random(2400) < 0.1
+    # The classes lie 1.2 standard deviations apart, so the best balanced accuracy is Φ(0.6) = 0.726.
+    table = pd.DataFrame(rng.normal(size=(2400, 9)) + 0.4 * rare[:, None])
+    model = hf.PESCAClassifier(weight=1, cv=3).fit(table[:400], rare[:400])
+    chances, balanced = model.predict_proba(table[400:]), model.predict(table[400:])
+    assert balanced_accuracy_score(rare[400:], balanced) == pytest.approx(0.726, abs=0.05)
+    assert chances[:, 1].mean() == pytest.approx(0.1, abs=0.03)
+    np.testing.assert_array_equal(model.set_params(decision="likeliest").predict(table[400:]), chances[:, 1] > 0.5)
+    with pytest.raises(ValueError, match="decision"):
+        hf.PESCAClassifier(decision="best").fit(table, rare)
+
+
 @pytest.mark.slow
 def test_it_works_in_model_selection(study):
     table, grade = pd.concat(study[0], axis=1), study[3][:TRAINING]

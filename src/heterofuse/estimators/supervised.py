@@ -14,7 +14,7 @@ from sklearn.metrics import accuracy_score, balanced_accuracy_score, r2_score
 from sklearn.utils.multiclass import type_of_target
 
 from heterofuse._utils.aliases import Array
-from heterofuse._utils.checks import check_number
+from heterofuse._utils.checks import check_choice, check_number
 from heterofuse._utils.ids import some
 from heterofuse.blocks.block import Block
 from heterofuse.blocks.inputs import BARE, Layer, named_tables, per_block, union_of_samples
@@ -36,6 +36,7 @@ from heterofuse.supervised.predictor import Predictor
 
 OUTCOME = "outcome"  # the name of its block
 FEWEST_KNOWN = 10  # samples with an outcome
+DECISIONS = ("balanced", "likeliest")
 
 
 class Supervised(PosteriorMixin, Model):
@@ -286,9 +287,51 @@ class PESCAClassifier(ClassifierMixin, Supervised):
     True
     """
 
+    def __init__(
+        self,
+        families: Mapping[str, str | Family] | str | Family | None = None,
+        *,
+        decision: str = "balanced",
+        weight: str | float = "cv",
+        cv: int = 5,
+        n_components: int | None = None,
+        scale: str | None = "noise",
+        size_factors: Any = "auto",
+        n_jobs: int | None = None,
+        max_iter: int = 2000,
+        tol: float = 1e-5,
+        random_state: Any = 0,
+        progress: bool = True,
+        whiten: bool = False,
+    ) -> None:
+        super().__init__(
+            families,
+            weight=weight,
+            cv=cv,
+            n_components=n_components,
+            scale=scale,
+            size_factors=size_factors,
+            n_jobs=n_jobs,
+            max_iter=max_iter,
+            tol=tol,
+            random_state=random_state,
+            progress=progress,
+            whiten=whiten,
+        )
+        self.decision = decision
+
     classes_ = fitted(lambda fit: np.array(fit.alignment.blocks[OUTCOME].features.tolist()))
 
+    def _decided(self, chances: Array) -> Array:
+        """The number of each sample's predicted class."""
+        check_choice("decision", self.decision, DECISIONS)
+        if self.decision == "likeliest":
+            return chances.argmax(axis=1)
+        # The second term gives a sample about which nothing is known the commonest class.
+        return (chances / self._fitted.alignment.blocks[OUTCOME].values.mean(axis=0) + 1e-9 * chances).argmax(axis=1)
+
     def _as_block(self, y: pd.Series) -> pd.DataFrame:
+        check_choice("decision", self.decision, DECISIONS)
         if type_of_target(np.array(y.tolist())) == "continuous" or y.nunique() > len(y) / 2:
             raise DataError(
                 f"The outcome has {y.nunique()} different values in {len(y)} samples. Use PESCARegressor for numbers."
@@ -297,12 +340,12 @@ class PESCAClassifier(ClassifierMixin, Supervised):
         return pd.DataFrame(np.array(y.tolist())[:, None] == np.array(classes), y.index, pd.Index(classes, name=y.name))
 
     def _skill(self, targets: Array, predicted: Array) -> float:
-        return float(balanced_accuracy_score(targets.argmax(axis=1), predicted.argmax(axis=1)))
+        return float(balanced_accuracy_score(targets.argmax(axis=1), self._decided(predicted)))
 
     def predictions(self, blocks: Any, *, layer: Layer = None, size_factors: Any = None) -> pd.DataFrame:
         """For each sample by its id: the ``prediction``, and then each class's probability."""
         chances = self._predicted(blocks, layer, size_factors)
-        chances.insert(0, "prediction", self.classes_[chances.to_numpy().argmax(axis=1)], allow_duplicates=True)
+        chances.insert(0, "prediction", self.classes_[self._decided(chances.to_numpy())], allow_duplicates=True)
         return chances
 
     def predict_proba(self, blocks: Any, **options: Any) -> Array:
@@ -310,8 +353,8 @@ class PESCAClassifier(ClassifierMixin, Supervised):
         return self.predictions(blocks, **options).iloc[:, 1:].to_numpy()
 
     def predict(self, blocks: Any, **options: Any) -> Array:  # type: ignore[override]
-        """The likeliest class of each sample."""
-        return self.classes_[self.predict_proba(blocks, **options).argmax(axis=1)]
+        """The class of each sample, by the rule that ``decision`` names."""
+        return self.classes_[self._decided(self.predict_proba(blocks, **options))]
 
     def score(self, blocks: Any, y: Any, **options: Any) -> float:  # type: ignore[override]
         """The share of the samples whose class is predicted rightly."""
@@ -360,13 +403,19 @@ def _scored(measure: Any, predictions: pd.DataFrame, y: Any, labelled: bool) -> 
     return float(measure(known.tolist(), predictions.iloc[:, 0].loc[known.index].tolist()))
 
 
-for _kind in (PESCAClassifier, PESCARegressor):
+_DECISION = """
+    decision : {"balanced", "likeliest"}, default "balanced"
+        Which class is predicted. "balanced" takes the one whose probability is highest beside its share of the fitted
+        samples, so rare classes count as much as common ones. "likeliest" takes the most probable, which makes the
+        fewest errors but may never name a rare class. The probabilities are the same."""
+
+for _kind, _own in ((PESCAClassifier, _DECISION), (PESCARegressor, "")):
     _kind.__doc__ = (_kind.__doc__ or "").replace(
         "{shared}",
         """Parameters
     ----------
     families : name, family or mapping, optional
-        Each block's family, as for :class:`PESCA`. Those left out are detected.
+        Each block's family, as for :class:`PESCA`. Those left out are detected.{own}
     weight : "cv" or float, default "cv"
         How closely the components must follow the outcome: its variance over that of its noise in the model.
     cv : int, default 5
@@ -395,5 +444,5 @@ for _kind in (PESCAClassifier, PESCARegressor):
     weight_ : float
         The outcome's weight. The attributes of :class:`PESCA` are there too, with the outcome as a block.
     weight_results_ : Series
-        At each weight, the components' held-out squared error over the outcome's variance.""",
+        At each weight, the components' held-out squared error over the outcome's variance.""".replace("{own}", _own),
     )

@@ -43,7 +43,7 @@ def outcome(model: Any, *, ax: Axes | None = None) -> Axes:
         ax.set(xlabel=text(truth.columns[0]), ylabel="Cross-validated prediction")
         return ax
     names, count = list(map(text, truth.columns)), truth.shape[1]
-    table = truth.to_numpy().T @ np.eye(count)[predicted.to_numpy().argmax(axis=1)]
+    table = truth.to_numpy().T @ np.eye(count)[model._decided(predicted.to_numpy())]
     shares = table / np.maximum(table.sum(axis=1, keepdims=True), 1)
     ax = axes(ax, 2.2 + 0.5 * count + room_for(names), 1.5 + 0.5 * count + room_for(names) / 2)
     ax.imshow(shares, "Blues", vmin=0, vmax=1)

@@ -41,7 +41,14 @@ class Predictor:
         )
         ones, self.mean = np.ones((len(self.rows), 1)), self.targets.mean(axis=0)
         self.ridges = [KernelRidge(kernel, ones, self.targets) for kernel in self._kernels(self.features)]
-        candidates = np.array([by_components, *(ridge.left_out for ridge in self.ridges)]) - self.mean
+        # The mean of the other samples gives a sample's own target away, so each prediction is measured from it.
+        of_other_folds = np.array(
+            [targets[known[folds[known] != fold]].mean(axis=0) for fold in range(folds.max() + 1)]
+        )
+        of_others = self.mean - (self.targets - self.mean) / (len(self.rows) - 1)
+        candidates = np.array(
+            [by_components - of_other_folds[folds[self.rows]], *(ridge.left_out - of_others for ridge in self.ridges)]
+        )
         self.weights = _blend(candidates.reshape(len(candidates), -1).T, (self.targets - self.mean).ravel())
         self.left_out = self.mean + np.tensordot(self.weights, candidates, 1)
         self.calibration = None
