@@ -53,8 +53,10 @@ class Predictor:
         self.left_out = self.mean + np.tensordot(self.weights, candidates, 1)
         self.calibration = None
         if targets.shape[1] > 1:
-            # Where the predictions are good, small differences in them are large ones in the odds.
-            self.calibration = LogisticRegression(C=10, max_iter=1000).fit(self.left_out, self.targets.argmax(axis=1))
+            # Where the predictions are good, small differences in them are large ones in the odds. The weight
+            # weakens the ridge, whose own setting has different names in different versions of scikit-learn.
+            classes, weights = self.targets.argmax(axis=1), np.full(len(self.rows), 10.0)
+            self.calibration = LogisticRegression(max_iter=1000).fit(self.left_out, classes, weights)
 
     def _standardised(self, problem: Problem) -> list[Array]:
         pairs = zip(dense_blocks(problem), self.blocks, strict=True)
