@@ -19,6 +19,7 @@ include_patterns = [
     "CONTRIBUTING.md",
 ]
 html_theme, html_title = "furo", "heterofuse"
+html_static_path, html_css_files = ["_static"], ["outputs.css"]
 myst_heading_anchors = 3
 nb_execution_mode = "off"  # the tests run the notebooks
 autodoc_typehints, autosummary_generate, numpydoc_show_class_members = "none", False, False
