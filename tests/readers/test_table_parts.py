@@ -25,6 +25,9 @@ def below(table, name, values, first=False):
 
 UNTIDY = {
     "row numbers": (X.rename_axis("who").reset_index().to_csv(), False, "'who'"),
+    "ids at the end": (X.assign(sample=X.index).to_csv(index=False), False, "those of 'sample'"),
+    "ids under any name": (X.assign(who=X.index, arm="a").to_csv(index=False), False, "'who'|'arm'"),
+    "a row of dashes": (below(TEXT, "", "-", first=True).to_csv(), False, "no id and no value"),
     "units": (below(TEXT, "", "mg/l", first=True).to_csv(), False, "labels or units"),
     "remarks": (X.assign(Remarks=["redo", *[""] * 11]).to_csv(), False, "'Remarks'"),
     "a column of labels": (X.assign(arm=list("ab") * 6).to_csv(), False, "'arm'"),
@@ -52,6 +55,12 @@ def test_a_missing_header_loses_no_sample_and_numeric_names_are_a_header(tmp_pat
         np.testing.assert_array_equal(read(tmp_path, X.to_csv(header=False)), X)
     wavelengths = X.set_axis(np.linspace(6.5, 9.5, 25), axis=1).rename_axis("spectrum")
     np.testing.assert_array_equal(read(tmp_path, wavelengths.to_csv()), X)
+
+
+def test_a_table_with_no_ids_is_named_and_sorted_fractions_are_ids(tmp_path):
+    with pytest.warns(hf.DataWarning, match="looks like measurements"):
+        read(tmp_path, X.round(2).to_csv(index=False))
+    assert read(tmp_path, X.set_axis(np.arange(12) / 2).rename_axis("hour").to_csv()).shape == X.shape
 
 
 def test_repeated_and_blank_feature_names_keep_their_rows(tmp_path):

@@ -12,7 +12,7 @@ from heterofuse._utils.aliases import Array
 from heterofuse._utils.ids import some
 from heterofuse.blocks import roles
 from heterofuse.readers.header import Grid
-from heterofuse.readers.numbers import Cells, unguard
+from heterofuse.readers.numbers import Cells, Kind, unguard
 
 
 @dataclass(frozen=True)
@@ -78,6 +78,27 @@ class RawTable:
                         f"its first column numbers the rows, so the ids are those of {header[column]!r}"
                     )
         return table
+
+    def with_ids_from_elsewhere(self) -> RawTable:
+        """If the first column holds fractions or repeated numbers, and one other column can be the ids, with those."""
+        kinds, name = self.cells.kinds, self.header[:1]
+        named = not name[0] or roles.matching(roles.ID, name)[0] or roles.matching(roles.FEATURE_ID, name)[0]
+        if named or (kinds[:, 0] == Kind.TEXT).any() or (self.ids.is_unique and (kinds[:, 0] <= Kind.NUMBER).all()):
+            return self
+        by_name = roles.matching(roles.ID, self.names)
+        by_text = (kinds[0, self.columns] == Kind.TEXT) & ~roles.matching(roles.REMARKS, self.names)
+        for candidates in (by_name, by_text):
+            found = [
+                column
+                for column in self.columns[candidates].tolist()
+                if roles.holds_ids(self.header[column], pd.Series(self.text(column), dtype=object))
+            ]
+            if len(found) == 1:
+                whole = replace(self, columns=np.arange(len(self.header)), names=pd.Index(self.header))
+                return whole.with_ids(found[0]).noting(
+                    f"its first column holds values, so the ids are those of {self.header[found[0]]!r}"
+                )
+        return self
 
     def text(self, column: int) -> list[str]:
         """What a column says."""

@@ -52,6 +52,8 @@ def tables_from_rows(
     if dialect.allow_text:
         if header[:2] == ["PATIENT_ID", "SAMPLE_ID"]:  # cBioPortal's data files are by sample
             table = table.with_ids(1).noting("the ids are those of 'SAMPLE_ID'")
+        else:
+            table = table.with_ids_from_elsewhere()
     elif [header[0].lstrip("#"), *header[1:6]] == PEDIGREE:
         table = replace(table.with_ids(1), features_in_rows=False).noting("the ids are those of 'IID', not of 'FID'")
         table = table.annotating(table.columns < len(PEDIGREE), "of PLINK's pedigree")
@@ -59,6 +61,8 @@ def tables_from_rows(
         table = _maxquant(table)
     elif header[0] in FEATURES_UNDER or roles.matching(roles.COUNTER, table.ids[-6:].append(table.ids[:4])).any():
         table = replace(table, features_in_rows=True)
+    else:
+        table = table.with_ids_from_elsewhere()
     return {"": table}
 
 

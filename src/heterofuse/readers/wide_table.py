@@ -34,6 +34,9 @@ def measurements(
     table = table.annotating(
         roles.matching(roles.REMARKS, table.names) | (turned & roles.matching(roles.ANNOTATION, table.names))
     )
+    if (nameless := np.asarray(table.ids == "")).any():
+        nameless[nameless] = (table.cells.kinds[table.rows[nameless]] <= Kind.WORD).all(axis=1)
+        table = table.without_rows(nameless, "with no id and no value")
     table = _without_text(table, turned, codes)
     if not len(table.columns) or not len(table.rows):
         raise NoTableError(
@@ -159,11 +162,21 @@ def _with_usable_names(table: RawTable, turned: bool) -> RawTable:
                 table.noting(f"samples are named after their files, as {stems[0]!r} for {samples[0]!r}"),
                 stems,
             )
-    elif not turned and all(re.fullmatch(r"-?[0-9]*\.[0-9]{3,}", name) for name in samples[:20]):
+    elif not turned and _are_measurements(samples):
         table = table.noting(
             f"the first column is read as ids, but looks like measurements ({some(samples)}). Add a column of ids"
         )
     return replace(table, ids=features, names=samples) if turned else replace(table, ids=samples, names=features)
+
+
+def _are_measurements(ids: pd.Index) -> bool:
+    """Long fractions, or short ones that come in no order under a name that is not an id's."""
+    if all(re.fullmatch(r"-?[0-9]*\.[0-9]{3,}", name) for name in ids[:20]):
+        return True
+    numbers = pd.to_numeric(ids[:20].str.replace(",", "."), errors="coerce")
+    ordered = numbers.is_monotonic_increasing or numbers.is_monotonic_decreasing
+    named = ids.name is None or roles.matching(roles.ID, [ids.name])[0]
+    return not (named or ordered or numbers.hasnans) and bool(np.any(numbers % 1))
 
 
 def unique_names(names: pd.Index | Sequence[str]) -> tuple[pd.Index, str]:
