@@ -11,6 +11,7 @@ from heterofuse.cli.main import main
 from heterofuse.comparison.holdout import hold_out, relative_loss
 from heterofuse.imputation import absent
 from heterofuse.imputation.absent import KernelRidge
+from heterofuse.imputation.blend import Blend, HeldOut
 
 pytestmark = [ignore_data_warnings, ignore_fit_warnings]
 
@@ -127,3 +128,12 @@ def test_the_command_matches_numbered_batches_of_new_samples(blocks, tmp_path, m
     np.testing.assert_allclose(
         pd.read_csv("new/imputed_x1.csv", index_col=0).mean(axis=1), blocks["x1"].iloc[:4].mean(axis=1), atol=1
     )
+
+
+@pytest.mark.parametrize("size", [0.1, 1e-4])
+def test_predictors_are_weighed_by_their_precision_however_small_their_errors(size):
+    """Spectra have almost no noise, so a predictor that explains 99.9% of them can be the poor one."""
+    values, *errors = np.random.default_rng(0).normal(size=(3, 20_000))
+    predictions = np.array([0 * values, values + size * errors[0], values + 3 * size * errors[1]])
+    blend = Blend.of(HeldOut(hf.Gaussian(), values, np.ones(len(values)), predictions))
+    np.testing.assert_allclose(blend.weights, [0, 0.9, 0.1], atol=0.03)

@@ -15,6 +15,7 @@ from heterofuse.families import Family
 from heterofuse.imputation.dense import DenseBlock
 
 MOST_CELLS = 200_000  # more would not change the weights
+LEAST_GAIN = 1e-3  # a share of the deviance under which the weights are arbitrary, and the means are kept
 EDGE = 1e-9  # how near a prediction may come to an impossible mean
 
 
@@ -73,13 +74,15 @@ class Blend:
         def deviances(weights: Array) -> Array:
             return held_out.deviances(weights @ held_out.predictions) / null.sum()
 
-        def bound(weights: Array) -> float:
-            own = deviances(weights)
-            return float(own.sum() + np.linalg.norm(own - own.sum() * null / null.sum()))
+        def log_bound(weights: Array) -> float:
+            # The logarithm makes the tolerance relative, for data with almost no noise, such as spectra.
+            own = deviances(weights / weights.sum())
+            return float(np.log(own.sum() + np.linalg.norm(own - own.sum() * null / null.sum()) + 1e-14))
 
         to_one = {"type": "eq", "fun": lambda weights: weights.sum() - 1}
-        best = minimize(bound, np.full(count, 1 / count), bounds=[(0, 1)] * count, constraints=to_one, tol=1e-5).x
-        best = np.maximum(best, 0) / np.maximum(best, 0).sum() if bound(best) < 1 else np.eye(count)[0]
+        start = np.append(0, np.full(count - 1, 1 / (count - 1)))
+        best = minimize(log_bound, start, bounds=[(0, 1)] * count, constraints=to_one, tol=1e-5).x
+        best = np.maximum(best, 0) / np.maximum(best, 0).sum() if log_bound(best) < -LEAST_GAIN else np.eye(count)[0]
         equal, least = np.append(best[0], np.full(count - 1, (1 - best[0]) / (count - 1))), deviances(best)
         for share in (1, 0.75, 0.5, 0.25, 0):
             excess = deviances(weights := share * equal + (1 - share) * best) - least
