@@ -35,7 +35,9 @@ def prior_of(name, family, active):
     logs = None if family.dispersion is None else np.full(WIDTH, np.log(family.dispersion))
     part = Part(0, name, name, slice(0), np.arange(WIDTH), None)
     gammas, sds = np.full(len(active), 0.15), np.ones((WIDTH, 1))
-    return FeaturePrior(part, family, np.array(active), zeros == 0, gammas, sds, 0 * sds, zeros, logs)
+    return FeaturePrior(
+        part, family, np.array(active), zeros == 0, gammas, sds, 0 * sds, zeros, logs, 0.1 * family.rescalable
+    )
 
 
 def simulate(priors, rng):
@@ -56,7 +58,10 @@ def simulate(priors, rng):
                 np.log(spread),
             )
             values = np.column_stack(
-                [family.with_dispersion(np.exp(log)).draw(own, rng) for log, own in zip(logs, theta.T, strict=True)]
+                [
+                    family.with_dispersion(np.exp(log) + prior.floors).draw(own, rng)
+                    for log, own in zip(logs, theta.T, strict=True)
+                ]
             )
         data.append(np.where(rng.random(theta.shape) < 0.1, np.nan, values))
     data[0][:3] = np.nan

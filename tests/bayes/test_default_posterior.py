@@ -131,6 +131,16 @@ def test_a_chain_gains_nothing_from_rounding_near_the_poisson(dispersion, dtype)
     np.testing.assert_allclose(losses, -stats.poisson.logpmf(x, np.e), atol=1e-4)
 
 
+@pytest.mark.slow
+def test_copies_of_a_feature_do_not_take_their_noise_to_zero():
+    table = low_rank(hf.Gaussian(), shape=(40, 12), strength=1.5)[0]
+    table.iloc[:, :4] = np.tile(table.iloc[:, [0]], 4)
+    model = hf.PESCA().fit(table)
+    noise, fitted = model.sample(50, 150, 1, 0).posterior["noise_X"].to_numpy()[0], model.result_.blocks["X"]
+    assert np.min(noise / (fitted.scale**2 * fitted.family.dispersion)) == pytest.approx(0.01, rel=0.1)
+    assert 0.5 < np.median(noise[:, 4:]) < 3
+
+
 def test_separable_features_do_not_run_away():
     ones, theta = low_rank(hf.Bernoulli(), shape=(30, 120), rank=1, strength=3)
     posterior = hf.PESCA(lam=2.0, n_components=1).fit(ones).sample(50, 100, 1, 0).posterior

@@ -84,15 +84,18 @@ class ProperParameters(Parameters):
         prior = self.priors[part.index_]
         if prior.log_dispersions is None:
             return None
-        return values[prior.variable("log_dispersions")] - prior.log_dispersions
+        return pt.log(pt.exp(values[prior.variable("log_dispersions")]) + prior.floors) - prior.log_dispersions
 
     def draw_of(self, point: Mapping[str, Array]) -> Draw:
         effects = np.vstack([point[prior.variable("free_effects")] for prior in self.priors])
-        loadings, noise = np.zeros(self.target.free.shape), []
+        loadings, noise = np.zeros(self.target.free.shape), list[Array | float]()
         for prior in self.priors:
             if len(prior.active):
                 loadings[prior.part.run, prior.active] = prior.unpacked(point[prior.variable("free_loadings")])
-            logs = self.log_noise(point, prior.part)
-            noise.append(1.0 if logs is None else np.exp(logs))
+            if prior.log_dispersions is None:
+                noise.append(1.0)
+            else:
+                dispersions = np.exp(point[prior.variable("log_dispersions")]) + prior.floors
+                noise.append(dispersions / np.exp(prior.log_dispersions))
         scores = self.scores(point) if self.target.point.rank else self.target.point.scores
         return Draw(Factors(self.root * effects, scores, self.root * loadings), noise)

@@ -3,7 +3,7 @@
 Θ = [D, Z]·[E, B]ᵀ in the solver's units, where the design D and the scores Z have a mean square of 1. Z is normal, as
 :class:`ScorePrior` says, and E is normal and wide. A block's J free loadings on a component are group GDP with
 strength J + 1, the least whole number at which that is proper. The log dispersions of a block's features are normal,
-with a mean and a variance that have priors too.
+with a mean and a variance that have priors too. A Gaussian feature's noise variance is that dispersion plus a floor.
 """
 
 from __future__ import annotations
@@ -22,6 +22,9 @@ DESCRIPTION = "a group GDP of strength J + 1 on J loadings, with normal scores"
 OFFSET_SD, EFFECT_SD = 10.0, 2.5  # on the link scale; in a Gaussian block, in standard deviations of the features
 LEVEL_SD = 2.0  # of the mean log dispersion, about the fit's
 SPREAD_SHAPE, SPREAD_SCALE = 2.0, 0.25  # of the inverse gamma prior on the variance of the log dispersions
+# A share of the fit's noise variance. Without it, a component that follows two copies of a feature takes their noise
+# to zero, where the likelihood has no bound: a Heywood case.
+NOISE_FLOOR = 0.01
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,7 @@ class FeaturePrior:
 
     ``free`` (features × ``active`` components) says which loadings are not zero. ``gammas`` has the γ of each active
     component, and ``effect_sds`` is features × terms. ``log_dispersions`` is None where those are not sampled.
+    ``floors`` are added to those that are.
     """
 
     part: Part
@@ -63,6 +67,7 @@ class FeaturePrior:
     effects: Array
     loadings: Array
     log_dispersions: Array | None
+    floors: Array | float
 
     @property
     def counts(self) -> Array:
@@ -107,4 +112,5 @@ def _feature_prior(target: Target, part: Part) -> FeaturePrior:
     effects, loadings = point.effects / np.sqrt(n), point.loadings[:, active] / np.sqrt(n)
     # A freed group starts a little off the cusp at zero.
     loadings = np.where(loadings.any(axis=0), loadings, 0.01 * gammas * np.sqrt(counts))
-    return FeaturePrior(part, family, active, free, gammas, sds, effects, loadings, logs)
+    floors = NOISE_FLOOR * np.minimum(family.dispersion, units**2) if family.rescalable else 0.0
+    return FeaturePrior(part, family, active, free, gammas, sds, effects, loadings, logs, floors)

@@ -17,12 +17,17 @@ Moved = Callable[[Array], None]
 
 
 class Dispersions:
-    """``counts`` are the features' numbers of cells."""
+    """``counts`` are the features' numbers of cells, and ``floors`` are added to the dispersions."""
 
-    def __init__(self, fitted: Array, counts: Array) -> None:
+    def __init__(self, fitted: Array, counts: Array, floors: Array | float = 0.0) -> None:
+        self.floors = floors
         self.logs, self.centre, self.level, self.spread = fitted, fitted.mean(), 0.0, 1.0
         self.counts, self.walk, self.mover = counts, RandomWalk(2.4 * np.sqrt(2 / counts)), Langevin(len(counts))
         self.shifts, self.stretches = RandomWalk(np.full(1, 0.05)), RandomWalk(np.full(1, 0.05))
+
+    def floored(self, move: Array | float = 0.0) -> Array:
+        """The logs of the dispersions with their floors, after a move."""
+        return np.log(np.exp(self.logs + move) + self.floors) if np.any(self.floors) else self.logs + move
 
     def update(self, cost: Cost, moved: Moved, rng: np.random.Generator, rate: float) -> None:
         """Each feature's, and then their level and spread."""
@@ -41,18 +46,20 @@ class Dispersions:
         A weak component and the noise of a feature that it follows can trade places. A random walk would take hundreds
         of sweeps to cross between them, whatever the other updates do.
         """
-        scaled, offsets = squares * np.exp(-self.logs), self.logs - self.level
 
-        def gradient(move: Array | float) -> Array:
-            return ((scaled * np.exp(-move) - self.counts) / 2 - (offsets + move) / self.spread)[:, None]
+        def cost_and_gradient(move: Array | float) -> tuple[Array, Array]:
+            offsets, above = self.logs + move - self.level, np.exp(self.logs + move)
+            variances = above + self.floors
+            cost = (squares / variances + self.counts * np.log(variances) + offsets**2 / self.spread) / 2
+            return cost, ((squares / variances - self.counts) / 2 * above / variances - offsets / self.spread)[:, None]
 
         def evaluate(moves: Array) -> tuple[Array, Array]:
-            move = moves[:, 0]
-            cost = (scaled * np.expm1(-move) + self.counts * move) / 2 + move * (offsets + move / 2) / self.spread
-            return -cost, gradient(move)
+            cost, gradient = cost_and_gradient(moves[:, 0])
+            return present - cost, gradient
 
+        present, gradient = cost_and_gradient(0.0)
         precision = (self.counts / 2 + 1 / self.spread)[None, None]
-        self.logs = self.logs + self.mover.update(gradient(0.0), precision, evaluate, rng, rate)[0][:, 0]
+        self.logs = self.logs + self.mover.update(gradient, precision, evaluate, rng, rate)[0][:, 0]
         self._draw_level_and_spread(rng)
 
     def _draw_level_and_spread(self, rng: np.random.Generator) -> None:

@@ -29,7 +29,8 @@ class Features(ABC):
         self.seen, self.x = ~np.isnan(values[self.rows]), values[self.rows]
         self.counts, self.dtype = self.seen.sum(axis=0), values.dtype
         self.right, self.ridge = np.hstack([prior.effects, prior.loadings]), np.ones(len(prior.active))
-        self.dispersions = None if prior.log_dispersions is None else Dispersions(prior.log_dispersions, self.counts)
+        logs = prior.log_dispersions
+        self.dispersions = None if logs is None else Dispersions(logs, self.counts, prior.floors)
         self.information = np.zeros(len(prior.active))
 
     @property
@@ -38,7 +39,7 @@ class Features(ABC):
 
     @property
     def log_dispersions(self) -> Array | None:
-        return self.dispersions.logs if self.dispersions else None
+        return self.dispersions.floored() if self.dispersions else None
 
     def left(self, whole: Array) -> Array:
         """The block's part of [D, Z]."""
@@ -96,9 +97,9 @@ class NormalFeatures(Features):
 
     @property
     def precisions(self) -> Array:
-        if self.log_dispersions is None:
+        if (logs := self.log_dispersions) is None:
             return np.full(self.x.shape[1], 1 / self.prior.family.dispersion)
-        return np.exp(-self.log_dispersions)
+        return np.exp(-logs)
 
     def begin(self, whole: Array, rng: np.random.Generator, memory: float) -> None:
         self._fill(self._residuals(self.left(whole)), rng.standard_normal(len(self.gaps), self.dtype))
@@ -265,7 +266,8 @@ class AnyFeatures(Features):
         return float(self.losses.sum(dtype=float) + self.constants.sum())
 
     def _dispersion_cost(self, move: Array) -> Array:
-        logs = self.log_dispersions + move
+        assert self.dispersions
+        logs = self.dispersions.floored(move)
         self.proposed = self.cells(self.present, logs), self._constants(logs)
         return (self.proposed[0][0] - self.losses).sum(axis=0) + self.proposed[1] - self.constants
 
