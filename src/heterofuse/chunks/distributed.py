@@ -52,7 +52,9 @@ class ClusterDataset(Dataset):
         ]
 
     def _submit(self, call: _Call, futures: Any, home: str) -> Any:
-        return self.client.submit(call, futures, pure=False, workers=[home], allow_other_workers=True)
+        # The scores are new in every pass, so Dask's advice to send large arguments only once does not apply.
+        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
+            return self.client.submit(call, futures, pure=False, workers=[home], allow_other_workers=True)
 
 
 @dataclass(frozen=True)
