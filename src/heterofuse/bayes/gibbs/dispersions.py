@@ -62,6 +62,16 @@ class Dispersions:
         self.logs = self.logs + self.mover.update(gradient, precision, evaluate, rng, rate)[0][:, 0]
         self._draw_level_and_spread(rng)
 
+    def walk_variances(self, squares: Array, rng: np.random.Generator, rate: float) -> None:
+        """Near its floor a variance is hardly measured, and the steps of :meth:`update_variances` are far too short."""
+
+        def cost(move: Array) -> Array:
+            after, before = self.floored(move), self.floored()
+            return (squares * (np.exp(-after) - np.exp(-before)) + self.counts * (after - before)) / 2
+
+        for update in self.update, self.update_together:
+            update(cost, lambda _: None, rng, rate)
+
     def _draw_level_and_spread(self, rng: np.random.Generator) -> None:
         logs, precision = self.logs, len(self.logs) / self.spread + LEVEL_SD**-2
         self.level = rng.normal((logs.sum() / self.spread + self.centre / LEVEL_SD**2) / precision, precision**-0.5)

@@ -9,7 +9,7 @@ import numpy as np
 
 from heterofuse._utils.aliases import Array
 from heterofuse.bayes.gibbs.dispersions import Dispersions
-from heterofuse.bayes.gibbs.rows import NOISE, REACH, Langevin, add_grams
+from heterofuse.bayes.gibbs.rows import NOISE, REACH, Langevin, RandomWalk, add_grams
 from heterofuse.bayes.proper_prior import FeaturePrior
 from heterofuse.families import Family
 
@@ -58,13 +58,18 @@ class Features(ABC):
         cost += prior.strengths @ np.log1p(np.linalg.norm(self.loadings, axis=0) / prior.gammas)
         return (self.dispersions.log_density() if self.dispersions else 0.0) - float(cost)
 
+    @property
+    @abstractmethod
+    def feature_curvatures(self) -> Array:
+        """About the sum of the curvatures of each feature's cells. It does not depend on the present Θ."""
+
     @abstractmethod
     def begin(self, whole: Array, rng: np.random.Generator, memory: float) -> None:
         """Work out what follows from parameters that were set from outside. Tuning keeps ``memory`` of its past."""
 
     @abstractmethod
-    def update(self, whole: Array, rng: np.random.Generator, rate: float, dispersions: bool) -> None:
-        """Move the features' parameters."""
+    def update(self, whole: Array, rng: np.random.Generator, rate: float, walks: bool) -> None:
+        """Move the features' parameters, and with ``walks`` by the random walks too."""
 
     @abstractmethod
     def when_mixed(self, whole: Array) -> Callable[[Array, Array], tuple[float, Array]]:
@@ -101,10 +106,14 @@ class NormalFeatures(Features):
             return np.full(self.x.shape[1], 1 / self.prior.family.dispersion)
         return np.exp(-logs)
 
+    @property
+    def feature_curvatures(self) -> Array:
+        return len(self.rows) * self.precisions
+
     def begin(self, whole: Array, rng: np.random.Generator, memory: float) -> None:
         self._fill(self._residuals(self.left(whole)), rng.standard_normal(len(self.gaps), self.dtype))
         if memory < 1:
-            self.information += (1 - memory) * (len(self.rows) * self.precisions @ self.loadings**2 - self.information)
+            self.information += (1 - memory) * (self.feature_curvatures @ self.loadings**2 - self.information)
 
     def _residuals(self, left: Array) -> Array:
         """Θ in the gaps. It also keeps each feature's sum of squares over its observed cells."""
@@ -118,7 +127,7 @@ class NormalFeatures(Features):
     def _fill(self, theta: Array, errors: Array) -> None:
         self.x.ravel()[self.gaps] = theta + errors * (self.precisions**-0.5).astype(self.dtype)[self.gap_features]
 
-    def update(self, whole: Array, rng: np.random.Generator, rate: float, dispersions: bool) -> None:
+    def update(self, whole: Array, rng: np.random.Generator, rate: float, walks: bool) -> None:
         left, precisions = self.left(whole), self.precisions.astype(self.dtype)[:, None]
         sds = np.concatenate([self.prior.effect_sds[0], self.ridge**-0.5])
         values, vectors = np.linalg.eigh((left.T.astype(float) @ left) * np.outer(sds, sds))
@@ -133,6 +142,8 @@ class NormalFeatures(Features):
         errors = (self.x.ravel()[self.gaps] - theta) * np.sqrt(precisions[:, 0])[self.gap_features]
         if self.dispersions:
             self.dispersions.update_variances(self.squares, rng, rate)
+        if walks and self.dispersions:
+            self.dispersions.walk_variances(self.squares, rng, rate)
         self._fill(theta, (1 - REACH) * errors + NOISE * rng.standard_normal(len(errors), self.dtype))
 
     def pull(self, whole: Array) -> tuple[Array, Array]:
@@ -170,6 +181,11 @@ class AnyFeatures(Features):
         self.log_sizes = log_sizes[self.rows, None].astype(self.dtype) if log_sizes.any() else None
         self.free = np.hstack([np.ones(prior.effects.shape, bool), prior.free])
         self.curvatures, self.mover = np.zeros_like(self.x), Langevin(len(self.free))
+        self.walk = RandomWalk(np.ones(len(self.free)))
+
+    @property
+    def feature_curvatures(self) -> Array:
+        return np.asarray(self.curvatures.sum(axis=0))
 
     def theta(self, left: Array, right: Array) -> Array:
         theta = left @ right.astype(self.dtype).T
@@ -208,7 +224,7 @@ class AnyFeatures(Features):
             quadratic = logs is not None and self.prior.family.quadratic
             now = np.exp(-logs) if logs is not None and quadratic else self._family(logs).curvature(self.x, theta)
             self.curvatures += (1 - memory) * (now * self.seen - self.curvatures)
-            self.information += (1 - memory) * (self.curvatures.sum(axis=0) @ self.loadings**2 - self.information)
+            self.information += (1 - memory) * (self.feature_curvatures @ self.loadings**2 - self.information)
 
     def when_mixed(self, whole: Array) -> Callable[[Array, Array], tuple[float, Array]]:
         left, loadings, self.trial = self.left(whole), self.loadings.astype(self.dtype), (self.losses, self.slopes)
@@ -234,7 +250,7 @@ class AnyFeatures(Features):
             new[rejected] = old[rejected]
         self.losses, self.slopes = cells
 
-    def update(self, whole: Array, rng: np.random.Generator, rate: float, dispersions: bool) -> None:
+    def update(self, whole: Array, rng: np.random.Generator, rate: float, walks: bool) -> None:
         left, diagonal = self.left(whole), np.arange(len(self.columns))
         ridge = np.hstack([self.prior.effect_sds**-2.0, np.broadcast_to(self.ridge, self.prior.free.shape)])
         precision = np.zeros((len(diagonal), len(diagonal), len(ridge)))
@@ -256,11 +272,27 @@ class AnyFeatures(Features):
         move, accepted = self.mover.update(gradient(self.slopes, self.right), precision, evaluate, rng, rate, self.free)
         self.right += move
         self.keep(proposed[0], accepted, 1)
-        if dispersions and self.dispersions:
+        if walks:
+            self._walk_offsets(left, rng, rate)
+        if walks and self.dispersions:
             self.present = self.theta(left, self.right)
             self.dispersions.update(self._dispersion_cost, self._dispersions_moved, rng, rate)
             if not self.prior.family.quadratic:
                 self.dispersions.update_together(self._dispersion_cost, self._dispersions_moved, rng, rate)
+
+    def _walk_offsets(self, left: Array, rng: np.random.Generator, rate: float) -> None:
+        """A rare feature's offset has a long flat tail, along which the Newton steps only creep."""
+        offsets, proposed = self.right[:, 0], []
+
+        def rise(move: Array) -> Array:
+            moved = np.column_stack([offsets + move, self.right[:, 1:]])
+            proposed.append(self.cells(self.theta(left, moved), self.log_dispersions))
+            of_prior = move * (offsets + move / 2) / self.prior.effect_sds[:, 0] ** 2
+            return (self.losses - proposed[0][0]).sum(axis=0) - of_prior
+
+        move, accepted = self.walk.update(rise, rng, rate)
+        offsets += move
+        self.keep(proposed[0], accepted, 1)
 
     def _loss(self) -> float:
         return float(self.losses.sum(dtype=float) + self.constants.sum())
