@@ -142,7 +142,7 @@ def test_copies_of_a_feature_do_not_take_their_noise_to_zero():
     table.iloc[:, :4] = np.tile(table.iloc[:, [0]], 4)
     model = hf.PESCA().fit(table)
     noise, fitted = model.sample(50, 150, 1, 0).posterior["noise_X"].to_numpy()[0], model.result_.blocks["X"]
-    assert np.min(noise / (fitted.scale**2 * fitted.family.dispersion)) == pytest.approx(0.01, rel=0.1)
+    assert np.min(noise / (fitted.scale**2 * fitted.family.dispersion)) == pytest.approx(0.1, rel=0.1)
     assert 0.5 < np.median(noise[:, 4:]) < 3
 
 

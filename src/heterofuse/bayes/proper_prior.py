@@ -23,8 +23,8 @@ OFFSET_SD, EFFECT_SD = 10.0, 2.5  # on the link scale; in a Gaussian block, in s
 LEVEL_SD = 2.0  # of the mean log dispersion, about the fit's
 SPREAD_SHAPE, SPREAD_SCALE = 2.0, 0.25  # of the inverse gamma prior on the variance of the log dispersions
 # A share of the fit's noise variance. Without it, a component that follows two copies of a feature takes their noise
-# to zero, where the likelihood has no bound: a Heywood case.
-NOISE_FLOOR = 0.01
+# to zero, where the likelihood has no bound: a Heywood case. A lower floor leaves such cases as separate modes.
+NOISE_FLOOR = 0.1
 
 
 @dataclass(frozen=True)
