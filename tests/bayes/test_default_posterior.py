@@ -1,7 +1,5 @@
 """The default posterior's model, and its step method beside PyMC's density and plain NUTS."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -11,10 +9,8 @@ from scipy import special, stats
 import heterofuse as hf
 from helpers import FAMILY_EXAMPLES, ignore_data_warnings, ignore_fit_warnings, low_rank
 from heterofuse.bayes.chain_statistics import rhat_and_ess
-from heterofuse.bayes.gibbs.chain import BlockData
 from heterofuse.bayes.gibbs.dispersions import Dispersions
 from heterofuse.bayes.gibbs.gibbs_step import FactorGibbs
-from heterofuse.bayes.gibbs.lengths import Lengths
 from heterofuse.bayes.gibbs.scales import StretchDensity
 from heterofuse.bayes.gibbs.symmetries import rescale
 from heterofuse.bayes.proper_prior import feature_priors
@@ -217,36 +213,6 @@ def test_the_variances_have_their_posterior_given_their_sums_of_squares(update):
     weights = stats.chi2.pdf(squares[:, None] * np.exp(-logs), counts[:, None]) * np.exp(-logs)
     expected = np.average(np.vstack([logs, logs**2]), axis=1, weights=weights.prod(axis=0))
     np.testing.assert_allclose(np.mean(drawn[500:], axis=0), expected, atol=0.04)
-
-
-@pytest.mark.parametrize("case", ["gaussian", "bernoulli"])
-@pytest.mark.slow
-def test_the_lengths_of_loadings_have_their_posterior_given_their_directions(case):
-    """The chain starts with loadings that are almost zero, and is compared with sums over a grid."""
-    prior = next(
-        each for each in feature_priors(fit_of(case)._target("free", False, None, "auto")) if each.part.name == "own"
-    )
-    rng, prior = np.random.default_rng(0), replace(prior, log_dispersions=None)
-    whole, directions = np.c_[np.ones(40), rng.normal(size=(40, 2))], rng.normal(size=(12, 2))
-    directions /= np.linalg.norm(directions, axis=0)
-    values = prior.family.draw(prior.effects.T + whole[:, 1:] * [2.0, 0.0] @ directions.T, rng).astype(float)
-    block = BlockData(replace(prior, loadings=1e-4 * directions), values, np.zeros(40)).features()
-    block.begin(whole, rng, 0.0)
-    step, drawn = Lengths(block), []
-    for index in range(30_000):
-        step.update(whole, rng, 0.2 * (index < 300))
-        drawn.append(np.sum(block.loadings * directions, axis=0))
-    # This update alone seldom turns a vector round, so the comparison is given the commonest signs.
-    drawn = np.array(drawn[300:])
-    signs = np.sign(np.median(drawn, axis=0))
-    grid = signs * np.stack(np.meshgrid(*[np.linspace(0.02, 4, 100)] * 2), axis=-1).reshape(-1, 2)
-    theta = prior.effects.T + (whole[:, 1:] * grid[:, None]) @ directions.T
-    if case == "gaussian":
-        logs = stats.norm.logpdf(values, theta, np.sqrt(prior.family.dispersion)).sum(axis=(1, 2))
-    else:
-        logs = stats.bernoulli.logpmf(values, special.expit(theta)).sum(axis=(1, 2))
-    weights = special.softmax(logs + stats.betaprime.logpdf(abs(grid), 12, 1, scale=prior.gammas).sum(axis=1))
-    np.testing.assert_allclose(drawn[np.all(drawn * signs > 0, axis=1)].mean(axis=0), weights @ grid, rtol=0.03)
 
 
 @pytest.mark.slow

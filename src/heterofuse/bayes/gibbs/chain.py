@@ -9,7 +9,6 @@ import numpy as np
 
 from heterofuse._utils.aliases import Array
 from heterofuse.bayes.gibbs.features import AnyFeatures, Features, NormalFeatures
-from heterofuse.bayes.gibbs.lengths import Lengths
 from heterofuse.bayes.gibbs.mixing import Mixing
 from heterofuse.bayes.gibbs.samples import Samples
 from heterofuse.bayes.gibbs.scales import Scales
@@ -40,7 +39,6 @@ class Chain:
         self.blocks, self.count = [block.features() for block in blocks], 0
         self.samples, self.mixing = Samples(prior, self.blocks), Mixing(prior, self.blocks)
         self.scales = Scales(prior, self.blocks, nuts)
-        self.lengths = [Lengths(block) for block in self.blocks if len(block.prior.active)]
 
     def advance(self, rng: np.random.Generator, tuning: bool) -> dict[str, Any]:
         """Make one draw, and return the statistics of NUTS with the whole model's log-density."""
@@ -49,9 +47,6 @@ class Chain:
             block.begin(self.whole, rng, memory)
         for sweep in range(TUNING_SWEEPS if tuning else SWEEPS):
             rate = tuning * 2 / np.sqrt(TUNING_SWEEPS * self.count + sweep + 10)
-            if sweep % 3 == 0:
-                for lengths in self.lengths:
-                    lengths.update(self.whole, rng, rate)
             for block in self.blocks:
                 block.draw_ridge(rng)
             if sweep % 3 == 0:

@@ -58,11 +58,6 @@ class Features(ABC):
         cost += prior.strengths @ np.log1p(np.linalg.norm(self.loadings, axis=0) / prior.gammas)
         return (self.dispersions.log_density() if self.dispersions else 0.0) - float(cost)
 
-    @property
-    @abstractmethod
-    def feature_curvatures(self) -> Array:
-        """About the sum of the curvatures of each feature's cells. It does not depend on the present Θ."""
-
     @abstractmethod
     def begin(self, whole: Array, rng: np.random.Generator, memory: float) -> None:
         """Work out what follows from parameters that were set from outside. Tuning keeps ``memory`` of its past."""
@@ -106,14 +101,10 @@ class NormalFeatures(Features):
             return np.full(self.x.shape[1], 1 / self.prior.family.dispersion)
         return np.exp(-logs)
 
-    @property
-    def feature_curvatures(self) -> Array:
-        return len(self.rows) * self.precisions
-
     def begin(self, whole: Array, rng: np.random.Generator, memory: float) -> None:
         self._fill(self._residuals(self.left(whole)), rng.standard_normal(len(self.gaps), self.dtype))
         if memory < 1:
-            self.information += (1 - memory) * (self.feature_curvatures @ self.loadings**2 - self.information)
+            self.information += (1 - memory) * (len(self.rows) * self.precisions @ self.loadings**2 - self.information)
 
     def _residuals(self, left: Array) -> Array:
         """Θ in the gaps. It also keeps each feature's sum of squares over its observed cells."""
@@ -183,10 +174,6 @@ class AnyFeatures(Features):
         self.curvatures, self.mover = np.zeros_like(self.x), Langevin(len(self.free))
         self.walk = RandomWalk(np.ones(len(self.free)))
 
-    @property
-    def feature_curvatures(self) -> Array:
-        return np.asarray(self.curvatures.sum(axis=0))
-
     def theta(self, left: Array, right: Array) -> Array:
         theta = left @ right.astype(self.dtype).T
         if self.log_sizes is not None:
@@ -224,7 +211,7 @@ class AnyFeatures(Features):
             quadratic = logs is not None and self.prior.family.quadratic
             now = np.exp(-logs) if logs is not None and quadratic else self._family(logs).curvature(self.x, theta)
             self.curvatures += (1 - memory) * (now * self.seen - self.curvatures)
-            self.information += (1 - memory) * (self.feature_curvatures @ self.loadings**2 - self.information)
+            self.information += (1 - memory) * (self.curvatures.sum(axis=0) @ self.loadings**2 - self.information)
 
     def when_mixed(self, whole: Array) -> Callable[[Array, Array], tuple[float, Array]]:
         left, loadings, self.trial = self.left(whole), self.loadings.astype(self.dtype), (self.losses, self.slopes)
