@@ -6,10 +6,12 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from heterofuse._utils.aliases import Array
 from heterofuse.bayes.target import Part, Target
 from heterofuse.families import Family
+from heterofuse.results.evidence import members
 from heterofuse.results.result import FitResult
 
 LEVELS = np.array([0.001, 0.005, 0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99, 0.995, 0.999])
@@ -56,12 +58,31 @@ class BlockCells:
         rows, columns = np.divmod(rng.choice(seen, min(len(seen), CHECKED_CELLS), replace=False), values.shape[1])
         return Cells(self.alignment.order[positions[rows]], part.columns[columns]), values[rows, columns].astype(float)
 
+    @cached_property
+    def trusted(self) -> Array:
+        """Whether each sample (row) has a block that each component (column) belongs to, by the test of sharing.
+
+        A wide block's residuals are correlated, so its unconfirmed loadings give scores that are precise and wrong.
+        """
+        fit = self.target.fit
+        if fit.sharing is None or not self.target.proper:
+            return np.ones(fit.scores.shape, bool)
+        belongs = members(*(pd.DataFrame(table) for table in (fit.structure, fit.shared, fit.explained)))
+        return np.asarray(self.alignment.present @ belongs.to_numpy(bool))
+
     def theta(self, fit: FitResult, rng: np.random.Generator | None = None) -> Array:
-        """Θ in the data's units. Given ``rng``, a sample that lacks the block gets the depth of one that has it."""
-        log_sizes = self.part.fitted.log_sizes
-        if rng is not None and self.part.fitted.size_factors != "none":
-            log_sizes = np.where(self.has_block, log_sizes, rng.choice(log_sizes[self.has_block], len(log_sizes)))
-        return fit.theta(self.part.name, fit.scores, fit.design.matrix(), log_sizes)
+        """Θ in the data's units.
+
+        Given ``rng``, a sample that lacks the block gets the depth of a random one that has it, and also that one's
+        scores where its own are not :attr:`trusted`.
+        """
+        scores, log_sizes = fit.scores, self.part.fitted.log_sizes
+        if rng is not None and not self.has_block.all():
+            donors = np.where(
+                self.has_block, np.arange(len(scores)), rng.choice(np.flatnonzero(self.has_block), len(scores))
+            )
+            scores, log_sizes = np.where(self.trusted, scores, scores[donors]), log_sizes[donors]
+        return fit.theta(self.part.name, scores, fit.design.matrix(), log_sizes)
 
     def _units(self, noise: Array, columns: Array) -> tuple[Family, Array, Array]:
         """The family of these features under a draw, and the centre and the scale of the values that it describes."""
