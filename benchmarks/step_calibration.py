@@ -34,10 +34,9 @@ def prior_of(name, family, active):
     zeros = np.zeros((WIDTH, len(active)))
     logs = None if family.dispersion is None else np.full(WIDTH, np.log(family.dispersion))
     part = Part(0, name, name, slice(0), np.arange(WIDTH), None)
-    gammas, sds = np.full(len(active), 0.15), np.ones((WIDTH, 1))
-    return FeaturePrior(
-        part, family, np.array(active), zeros == 0, gammas, sds, 0 * sds, zeros, logs, 0.1 * family.rescalable
-    )
+    strengths, gammas, sds = np.full(len(active), WIDTH + 1.0), np.full(len(active), 0.15), np.ones((WIDTH, 1))
+    floor = 0.1 * family.rescalable
+    return FeaturePrior(part, family, np.array(active), zeros == 0, strengths, gammas, sds, 0 * sds, zeros, logs, floor)
 
 
 def simulate(priors, rng):

@@ -94,6 +94,24 @@ def test_the_prior_on_the_loadings_is_normalised_and_can_be_drawn_from():
     )
 
 
+def test_the_anchor_on_a_length_is_bayes_rule_for_a_share_of_the_fits_loadings():
+    blocks = {"strong": low_rank(hf.Gaussian(), shape=(40, 30), rank=1, strength=3)[0]}
+    blocks["noise"] = pd.DataFrame(np.random.default_rng(1).normal(size=(40, 12)), blocks["strong"].index)
+    model = hf.PESCA(lam=0.1, n_components=1).fit(blocks)
+    (free, strong), (held, still) = (feature_priors(model._target("selected", False, None, "auto", a)) for a in (0, 1))
+    assert (still.strengths, still.gammas) == (31, strong.gammas)
+    width, fitted = len(free.free), np.linalg.norm(free.loadings[:, 0])
+    share = (held.strengths[0] - width - 1) / width
+    assert 0.1 < share < 0.5
+    rates = np.linspace(0, 40 * width / fitted, 100_001)[1:]
+    # The group lasso's rate is gamma, and the density of J loadings given it is rate^J·exp(−rate·length).
+    weights = stats.expon.pdf(rates, scale=1 / free.gammas[0]) * (rates**width * np.exp(-rates * fitted)) ** share
+    lengths = fitted * np.array([0.5, 1, 3])
+    expected = stats.gamma.pdf(lengths[:, None], width, scale=1 / rates) @ weights / weights.sum()
+    density = stats.betaprime.pdf(lengths, width, held.strengths[0] - width, scale=held.gammas[0])
+    np.testing.assert_allclose(density, expected, rtol=1e-4)
+
+
 @pytest.mark.usefixtures("no_compilation")
 @pytest.mark.parametrize("lam", ["fit", "auto"])
 def test_the_graph_can_be_laid_out(lam):
@@ -122,6 +140,20 @@ def test_a_component_of_noise_is_named_and_a_real_one_is_not():
     model = hf.PESCA(lam=0.5, n_components=3).fit(low_rank(hf.Gaussian(), shape=(30, 200), rank=1)[0])
     notes = model.sample(100, 100, 1, 0).posterior.attrs["warnings"]
     assert "The draws do not support the fit's loadings of C2 in 'X', C3 in 'X':" in notes
+
+
+@pytest.mark.slow
+def test_unconfirmed_loadings_do_not_narrow_the_intervals_of_an_absent_block():
+    """The blocks are unrelated, and the wide one has far more components than the fit."""
+    rng = np.random.default_rng(0)
+    wide = pd.DataFrame(rng.normal(size=(60, 30)) @ rng.normal(size=(30, 600)) / 4 + rng.normal(size=(60, 600)))
+    narrow = pd.DataFrame(3 * np.outer(rng.normal(size=60), rng.normal(size=30)) + rng.normal(size=(60, 30)))
+    model = hf.PESCA(lam=0.3, n_components=2).fit({"wide": wide, "narrow": narrow.iloc[20:]})
+    assert model.structure_.all(axis=None)
+    assert not model.shared_.any(axis=None)
+    table = hf.intervals(model.sample(200, 100, 1, 0, posterior_predictive="missing"), "missing")
+    truth = narrow.to_numpy()[table["sample"].astype(int), table["feature"].astype(int)]
+    assert 0.8 < np.mean((table["lower"] <= truth) & (truth <= table["upper"])) < 0.97
 
 
 @pytest.mark.parametrize("dispersion", [1e-8, 1e-12, 1e-16])
@@ -220,8 +252,8 @@ def test_the_offsets_of_rare_counts_are_drawn_often_enough():
     counts = low_rank(hf.NegativeBinomial(3.0), shape=(40, 30), strength=1.0)[0]
     counts.iloc[:, :10] = 30 * np.eye(40, 10)
     model = hf.PESCA("negative_binomial", lam=1.0, n_components=1, size_factors=None).fit(counts)
-    offsets = model.sample(300, 200, 1, 0).posterior["offsets_X"].to_numpy()[:, :, :10]
-    assert rhat_and_ess(offsets.astype(float))[1].min() > 60
+    offsets = model.sample(1200, 200, 1, 0).posterior["offsets_X"].to_numpy()[:, :, :10]
+    assert rhat_and_ess(offsets.astype(float))[1].min() > 240
 
 
 @pytest.mark.usefixtures("no_compilation")

@@ -2,8 +2,9 @@
 
 Θ = [D, Z]·[E, B]ᵀ in the solver's units, where the design D and the scores Z have a mean square of 1. Z is normal, as
 :class:`ScorePrior` says, and E is normal and wide. A block's J free loadings on a component are group GDP with
-strength J + 1, the least whole number at which that is proper. The log dispersions of a block's features are normal,
-with a mean and a variance that have priors too. A Gaussian feature's noise variance is that dispersion plus a floor.
+strength J + 1, the least whole number at which that is proper. The anchor draws the scores toward the fit's, and keeps
+short loadings short. The log dispersions of a block's features are normal, with a mean and a variance that have priors
+too. A Gaussian feature's noise variance is that dispersion plus a floor.
 """
 
 from __future__ import annotations
@@ -18,13 +19,16 @@ from heterofuse.families import Family
 from heterofuse.solver.curvature import score_curvatures
 
 RAW_SCORES = "raw_scores"
-DESCRIPTION = "a group GDP of strength J + 1 on J loadings, with normal scores"
+DESCRIPTION = "a group GDP of strength J + 1 on J loadings, with normal scores, before the anchor"
 OFFSET_SD, EFFECT_SD = 10.0, 2.5  # on the link scale; in a Gaussian block, in standard deviations of the features
 LEVEL_SD = 2.0  # of the mean log dispersion, about the fit's
 SPREAD_SHAPE, SPREAD_SCALE = 2.0, 0.25  # of the inverse gamma prior on the variance of the log dispersions
 # A share of the fit's noise variance. Without it, a component that follows two copies of a feature takes their noise
 # to zero, where the likelihood has no bound: a Heywood case. A lower floor leaves such cases as separate modes.
 NOISE_FLOOR = 0.1
+# At an anchor of 1, the fit counts for up to these shares of the data. With less, real data take over weak components
+# for other patterns, each chain in its own time. With more, the intervals of the scores are too narrow.
+SCORE_SHARE, LENGTH_SHARE = 0.05, 0.5
 
 
 @dataclass(frozen=True)
@@ -36,16 +40,16 @@ class ScorePrior:
 
     @classmethod
     def of(cls, target: Target) -> ScorePrior:
-        """Standard normal, with the fit's score as one more measurement, of precision up to ``target.anchor``.
+        """Standard normal, with the fit's score as one more measurement.
 
-        That uses the data twice, so it is kept under a tenth of the precision that the data give: it must not prop up a
-        weak component. A sample that lacks one of a component's blocks has none, as the fit's score is partly a guess.
+        That uses the data twice, so its precision is a small share of what the data give: it must not prop up a weak
+        component. A sample that lacks one of a component's blocks has none, as the fit's score is partly a guess.
         """
         problem, point = target.problem, target.point
         complete = ~((problem.cells_by_sample == 0) @ point.structure([part.run for part in target.parts()]))
         curvatures = score_curvatures(problem, point.astype(problem.data.dtype)) / len(complete)
         given = np.sum(curvatures * complete, axis=0) / np.maximum(complete.sum(axis=0), 1)
-        weights = complete * target.anchor * given / (given + 10)
+        weights = complete * target.anchor * SCORE_SHARE * given
         return cls(np.sqrt(len(weights)) * point.scores * weights / (1 + weights), 1 + weights)
 
 
@@ -53,15 +57,16 @@ class ScorePrior:
 class FeaturePrior:
     """One block's prior, and its parameters at the fit.
 
-    ``free`` (features × ``active`` components) says which loadings are not zero. ``gammas`` has the γ of each active
-    component, and ``effect_sds`` is features × terms. ``log_dispersions`` is None where those are not sampled.
-    ``floors`` are added to those that are.
+    ``free`` (features × ``active`` components) says which loadings are not zero. ``strengths`` and ``gammas`` have
+    the c and the γ of each active component, and ``effect_sds`` is features × terms. ``log_dispersions`` is None where
+    those are not sampled. ``floors`` are added to those that are.
     """
 
     part: Part
     family: Family
     active: Array
     free: Array
+    strengths: Array
     gammas: Array
     effect_sds: Array
     effects: Array
@@ -73,10 +78,6 @@ class FeaturePrior:
     def counts(self) -> Array:
         """J, for each active component."""
         return np.asarray(self.free.sum(axis=0))
-
-    @property
-    def strengths(self) -> Array:
-        return self.counts + 1.0
 
     def packed(self, loadings: Array) -> Array:
         """As PyMC holds them: the matrix or, if some of its entries are zero, the vector of the others."""
@@ -103,14 +104,19 @@ def _feature_prior(target: Target, part: Part) -> FeaturePrior:
     curvature = problem.sums(point.astype(problem.data.dtype), lambda f, x, theta: [f.curvature(x, theta)])[0].sum()
     # A typical length under the prior is γ·J. That is set to the length of a component that noise alone would give.
     counts, n_present = free.sum(axis=0), problem.n_observed_samples[0]
-    gammas = (np.sqrt(n_present) + np.sqrt(counts)) / np.sqrt(curvature / len(free)) / counts
+    of_noise = (np.sqrt(n_present) + np.sqrt(counts)) / np.sqrt(curvature / len(free))
     units = target.feature_sds(part)
     sds = np.tile(units.max() * np.where(np.arange(n_terms), EFFECT_SD, OFFSET_SD), (len(free), 1))
     if target.offset_sd is not None:
         sds[:, 0] = target.offset_sd * units
     logs = np.log(family.dispersion) + np.zeros(len(free)) if target.samples_dispersion(part) else None
     effects, loadings = point.effects / np.sqrt(n), point.loadings[:, active] / np.sqrt(n)
+    # The anchor keeps short loadings short. It fades out at the length of noise, or it would prop up such a component.
+    lengths = np.linalg.norm(loadings, axis=0)
+    shares = target.anchor * LENGTH_SHARE * (lengths > 0) * np.maximum(1 - lengths / of_noise, 0)
+    # The GDP is a gamma mixture of group lassos, and this is the conjugate update by that share of the fit's loadings.
+    strengths, gammas = counts + 1 + shares * counts, of_noise / counts + shares * lengths
     # A freed group starts a little off the cusp at zero.
-    loadings = np.where(loadings.any(axis=0), loadings, 0.01 * gammas * np.sqrt(counts))
+    loadings = np.where(lengths > 0, loadings, 0.01 * gammas * np.sqrt(counts))
     floors = NOISE_FLOOR * np.minimum(family.dispersion, units**2) if family.rescalable else 0.0
-    return FeaturePrior(part, family, active, free, gammas, sds, effects, loadings, logs, floors)
+    return FeaturePrior(part, family, active, free, strengths, gammas, sds, effects, loadings, logs, floors)

@@ -8,7 +8,7 @@ import xarray as xr
 from heterofuse.bayes.target import Target
 
 LAST_DRAWS = 50
-COLLAPSED, RUNAWAY = 0.35, 2.5  # of the length that a component's loadings have in the fit
+COLLAPSED, RUNAWAY = 0.4, 2.5  # of the length that a component's loadings have in the fit
 FAR = 1e6  # times the fit's loadings, where a penalty grows as it will for ever
 
 

@@ -88,8 +88,9 @@ class PosteriorMixin:
             ``"fit"`` is the posterior whose mode is the fit, which may be improper. ``"auto"`` is the one that
             :meth:`sample` draws from: it is proper, and has a dispersion for each feature.
         anchor : float
-            With ``lam="auto"``, the most weight that the fit's scores have in the prior on the scores, beside 1 for the
-            standard normal. It keeps weak components from changing places. At 0 the scores are standard normal.
+            With ``lam="auto"``, how firmly the prior holds the components to the fit's, which keeps weak ones from
+            changing places. At 1 the fit counts for a twentieth of the data on the scores, and for up to half on
+            the lengths of short loadings. At 0 it counts for nothing.
         structure : {"selected", "free"}
             Whether loadings that the fit set to zero stay zero.
         sample_dispersion : bool
