@@ -70,15 +70,17 @@ def main():
     parser.add_argument("studies", nargs="*", help="by default the public sets; 'all' adds the cut-down ones")
     parser.add_argument("--further", type=Path, nargs="+", default=[], help="folders of other studies")
     parser.add_argument("--method", choices=["nuts", "laplace"], default="nuts")
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0], help="coverage is their mean")
     parser.add_argument("--cores", type=int)
     arguments = parser.parse_args()
     named = arguments.studies or ["public"]
     studies = [each for each in public_studies() if {each.name, each.group, "all"} & set(named)]
     studies += [further_study(folder) for folder in arguments.further]
     options = {"method": arguments.method, "cores": arguments.cores}
-    health, covered = zip(*(measure(study, arguments.seed, **options) for study in studies), strict=True)
+    runs = [measure(study, seed, **options) for study in studies for seed in arguments.seeds]
+    health, covered = zip(*runs, strict=True)
     health, covered = pd.DataFrame(health), pd.DataFrame([row for rows in covered for row in rows])
+    covered = covered.groupby(["study", "block", "family"], as_index=False, sort=False).mean()
     show("Coverage of 90% predictive intervals", covered)
     show("Convergence", health)
     checks = {

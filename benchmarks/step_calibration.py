@@ -26,7 +26,8 @@ BLOCKS = {
     "binary": (hf.Bernoulli(), [0, 2]),
     "counts": (hf.NegativeBinomial(0.3), [0]),
 }
-TUNE, DRAWS, THINNING = 40, 19, 3
+TUNE, DRAWS = 40, 19
+THINNING = 9  # ranks among correlated draws pile up at both ends, even if the step is right
 LARGEST_COUNT = 1e5  # data sets past it are left out; that depends on the data alone, so ranks stay uniform
 
 
