@@ -14,6 +14,7 @@ from heterofuse.bayes.proper_prior import FeaturePrior
 from heterofuse.families import Family
 
 MOST_MISSING = 0.6  # of a row or a column. Filled-in cells hold their row back, by about 1 / (1 − this).
+LEAST_SLACK = 1e-5  # one less a cell's leverage, below which that is mostly rounding
 
 
 class Features(ABC):
@@ -92,7 +93,7 @@ class NormalFeatures(Features):
     def __init__(self, prior: FeaturePrior, values: Array) -> None:
         super().__init__(prior, values)
         self.x = np.ascontiguousarray(self.x)
-        self.gaps = np.flatnonzero(~self.seen)
+        self.gaps, self.has_gaps = np.flatnonzero(~self.seen), ~self.seen.all(axis=1)
         self.gap_features, self.squares = self.gaps % self.x.shape[1], np.zeros(self.x.shape[1])
 
     @property
@@ -124,7 +125,10 @@ class NormalFeatures(Features):
         values, vectors = np.linalg.eigh((left.T.astype(float) @ left) * np.outer(sds, sds))
         axes = (sds[:, None] * vectors).astype(self.dtype)
         variances = 1 / (precisions * np.maximum(values, 0).astype(self.dtype) + 1)
-        step = self.x.T @ (left @ axes)
+        projected = left @ axes
+        if len(self.gaps):
+            self._redraw_a_row(projected, axes, precisions * variances, rng)
+        step = self.x.T @ projected
         step *= REACH * precisions * variances
         step += NOISE * np.sqrt(variances) * rng.standard_normal(step.shape, self.dtype)
         self.right *= 1 - REACH
@@ -136,6 +140,24 @@ class NormalFeatures(Features):
         if walks and self.dispersions:
             self.dispersions.walk_variances(self.squares, rng, rate)
         self._fill(theta, (1 - REACH) * errors + NOISE * rng.standard_normal(len(errors), self.dtype))
+
+    def _redraw_a_row(self, projected: Array, axes: Array, gains: Array, rng: np.random.Generator) -> None:
+        """Draw one sample's gaps with the features' parameters integrated out, and move those with them.
+
+        An outlying sample can be all that measures a loading. Its filled-in cell and that loading then hold each other
+        still. So samples are chosen by their leverage, which depends on neither.
+        """
+        leverages = np.square(projected) @ gains.mean(axis=0, dtype=float)
+        odds = self.has_gaps * (1 / np.maximum(1 - leverages, LEAST_SLACK))
+        row = rng.choice(len(odds), p=odds / odds.sum())
+        own = np.flatnonzero(~self.seen[row])
+        slacks = 1 - gains[own] @ np.square(projected[row], dtype=float)
+        own, slacks = own[slacks > LEAST_SLACK], slacks[slacks > LEAST_SLACK]
+        pulls = gains[own] * projected[row]
+        residuals = np.vecdot(self.x[:, own].T @ projected, pulls) - self.x[row, own]
+        moves = residuals / slacks + rng.standard_normal(len(own)) / np.sqrt(slacks * self.precisions[own])
+        self.x[row, own] += moves
+        self.right[own] += moves[:, None] * pulls @ axes.T
 
     def pull(self, whole: Array) -> tuple[Array, Array]:
         """The log-likelihood of a sample's active scores z is h·z − zᵀPz/2. This is each h, and P."""
