@@ -13,7 +13,7 @@ from heterofuse.bayes.gibbs.dispersions import Dispersions
 from heterofuse.bayes.gibbs.gibbs_step import FactorGibbs
 from heterofuse.bayes.gibbs.scales import StretchDensity
 from heterofuse.bayes.gibbs.symmetries import rescale
-from heterofuse.bayes.proper_prior import feature_priors
+from heterofuse.bayes.proper_prior import ScorePrior, feature_priors
 
 pytestmark = [
     ignore_fit_warnings,
@@ -112,6 +112,17 @@ def test_the_anchor_on_a_length_is_bayes_rule_for_a_share_of_the_fits_loadings()
     np.testing.assert_allclose(density, expected, rtol=1e-4)
 
 
+def test_shrinkage_in_the_fit_does_not_weaken_the_anchor_or_pass_to_a_components_own_block():
+    n, width = 80, 40
+    table = low_rank(hf.Gaussian(), shape=(n, width), rank=1, strength=0.4)[0]
+    for lam in (2.0, 2.5):
+        model = hf.PESCA(penalty=hf.Lq(1), lam=lam, n_components=1, dispersion=1.0, scale=None).fit(table)
+        target, edge = model._target("selected", False, None, "auto", 1.0), np.sqrt(n) + np.sqrt(width)
+        assert 0 < np.linalg.norm(model.loadings_["X"]) < 0.9 * edge
+        np.testing.assert_allclose(ScorePrior.of(target).precisions, 1 + edge**2 / n / 20, rtol=1e-4)
+        assert feature_priors(target)[0].strengths == width + 1
+
+
 @pytest.mark.usefixtures("no_compilation")
 @pytest.mark.parametrize("lam", ["fit", "auto"])
 def test_the_graph_can_be_laid_out(lam):
@@ -140,6 +151,29 @@ def test_a_component_of_noise_is_named_and_a_real_one_is_not():
     model = hf.PESCA(lam=0.5, n_components=3).fit(low_rank(hf.Gaussian(), shape=(30, 200), rank=1)[0])
     notes = model.sample(100, 100, 1, 0).posterior.attrs["warnings"]
     assert "The draws do not support the fit's loadings of C2 in 'X', C3 in 'X':" in notes
+
+
+@pytest.mark.slow
+def test_unconfirmed_loadings_of_noise_have_low_support_and_no_warning():
+    rng = np.random.default_rng(0)
+    strong = low_rank(hf.Gaussian(), shape=(100, 60), rank=1, strength=3)[0]
+    blocks = {"strong": strong, "noise": pd.DataFrame(rng.normal(size=(100, 100)), strong.index)}
+    result = hf.PESCA(lam=0.1, n_components=1).fit(blocks).sample(100, 100, 1, 0)
+    support = result.predictive_checks["support"].sel(component="C1")
+    assert support.sel(block="strong") == pytest.approx(1, abs=0.05)
+    assert support.sel(block="noise") < 0.4
+    assert "support" not in result.posterior.attrs["warnings"]
+
+
+@pytest.mark.slow
+def test_a_loading_that_only_a_missing_cell_would_measure_is_drawn_often_enough():
+    """One sample is a component by itself, and lacks the first feature."""
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 12)))
+    table.iloc[0] += 200
+    table.iloc[0, 0] = np.nan
+    model = hf.PESCA(lam=0.1, n_components=1, dispersion=1.0, scale=None).fit(table)
+    loadings = model.sample(300, 100, 1, 0).posterior["loadings_X"].to_numpy()[:, :, 0].astype(float)
+    assert rhat_and_ess(loadings)[1] > 100
 
 
 @pytest.mark.slow

@@ -6,12 +6,10 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from heterofuse._utils.aliases import Array
 from heterofuse.bayes.target import Part, Target
 from heterofuse.families import Family
-from heterofuse.results.evidence import members
 from heterofuse.results.result import FitResult
 
 LEVELS = np.array([0.001, 0.005, 0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99, 0.995, 0.999])
@@ -65,10 +63,9 @@ class BlockCells:
         A wide block's residuals are correlated, so its unconfirmed loadings give scores that are precise and wrong.
         """
         fit = self.target.fit
-        if fit.sharing is None or not self.target.proper:
+        if not self.target.proper:
             return np.ones(fit.scores.shape, bool)
-        belongs = members(*(pd.DataFrame(table) for table in (fit.structure, fit.shared, fit.explained)))
-        return np.asarray(self.alignment.present @ belongs.to_numpy(bool))
+        return np.asarray(self.alignment.present @ fit.members)
 
     def theta(self, fit: FitResult, rng: np.random.Generator | None = None) -> Array:
         """Θ in the data's units.

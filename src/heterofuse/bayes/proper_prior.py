@@ -3,8 +3,8 @@
 Θ = [D, Z]·[E, B]ᵀ in the solver's units, where the design D and the scores Z have a mean square of 1. Z is normal, as
 :class:`ScorePrior` says, and E is normal and wide. A block's J free loadings on a component are group GDP with
 strength J + 1, the least whole number at which that is proper. The anchor draws the scores toward the fit's, and keeps
-short loadings short. The log dispersions of a block's features are normal, with a mean and a variance that have priors
-too. A Gaussian feature's noise variance is that dispersion plus a floor.
+short unconfirmed loadings short. The log dispersions of a block's features are normal, with a mean and a variance that
+have priors too. A Gaussian feature's noise variance is that dispersion plus a floor.
 """
 
 from __future__ import annotations
@@ -47,10 +47,31 @@ class ScorePrior:
         """
         problem, point = target.problem, target.point
         complete = ~((problem.cells_by_sample == 0) @ point.structure([part.run for part in target.parts()]))
-        curvatures = score_curvatures(problem, point.astype(problem.data.dtype)) / len(complete)
+        curvatures = sum(_curvatures_before_shrinkage(target, part) for part in target.parts()) / len(complete)
         given = np.sum(curvatures * complete, axis=0) / np.maximum(complete.sum(axis=0), 1)
         weights = complete * target.anchor * SCORE_SHARE * given
         return cls(np.sqrt(len(weights)) * point.scores * weights / (1 + weights), 1 + weights)
+
+
+def _curvatures_before_shrinkage(target: Target, part: Part) -> Array:
+    """A block's curvature in each score, with the loadings that belong to it at least as long as those of noise.
+
+    The fit shrinks weak loadings far more than the draws do, so its own curvature would leave them with no anchor.
+    """
+    problem, point = target.problem.only(part.index_), target.point.block(part.run)
+    lengths = np.linalg.norm(point.loadings, axis=0) / np.sqrt(len(point.scores))
+    own = target.belongs(part) & (lengths > 0)
+    stretches = np.divide(_lengths_of_noise(target, part), lengths, out=np.ones(point.rank), where=own)
+    return score_curvatures(problem, point.astype(problem.data.dtype)) * np.maximum(stretches, 1) ** 2
+
+
+def _lengths_of_noise(target: Target, part: Part) -> Array:
+    """For each component, the length that a block's free loadings would have if they followed noise alone."""
+    problem, free = target.problem.only(part.index_), target.free[part.run]
+    point = target.point.block(part.run).astype(problem.data.dtype)
+    curvature = problem.sums(point, lambda family, x, theta: [family.curvature(x, theta)])[0].sum()
+    edge = np.sqrt(problem.n_observed_samples[0]) + np.sqrt(free.sum(axis=0))
+    return np.asarray(edge / np.sqrt(curvature / len(free)))
 
 
 @dataclass(frozen=True)
@@ -101,19 +122,18 @@ def feature_priors(target: Target) -> list[FeaturePrior]:
 def _feature_prior(target: Target, part: Part) -> FeaturePrior:
     problem, point, active = target.problem.only(part.index_), target.point.block(part.run), target.active(part.run)
     (family,), (n, n_terms), free = problem.families, problem.basis.shape, target.free[part.run][:, active]
-    curvature = problem.sums(point.astype(problem.data.dtype), lambda f, x, theta: [f.curvature(x, theta)])[0].sum()
     # A typical length under the prior is γ·J. That is set to the length of a component that noise alone would give.
-    counts, n_present = free.sum(axis=0), problem.n_observed_samples[0]
-    of_noise = (np.sqrt(n_present) + np.sqrt(counts)) / np.sqrt(curvature / len(free))
+    counts, of_noise = free.sum(axis=0), _lengths_of_noise(target, part)[active]
     units = target.feature_sds(part)
     sds = np.tile(units.max() * np.where(np.arange(n_terms), EFFECT_SD, OFFSET_SD), (len(free), 1))
     if target.offset_sd is not None:
         sds[:, 0] = target.offset_sd * units
     logs = np.log(family.dispersion) + np.zeros(len(free)) if target.samples_dispersion(part) else None
     effects, loadings = point.effects / np.sqrt(n), point.loadings[:, active] / np.sqrt(n)
-    # The anchor keeps short loadings short. It fades out at the length of noise, or it would prop up such a component.
-    lengths = np.linalg.norm(loadings, axis=0)
-    shares = target.anchor * LENGTH_SHARE * (lengths > 0) * np.maximum(1 - lengths / of_noise, 0)
+    # The anchor keeps short unconfirmed loadings short, or their block could take the component over. It fades out at
+    # the length of noise, or it would prop them up.
+    lengths, unconfirmed = np.linalg.norm(loadings, axis=0), ~target.belongs(part)[active]
+    shares = target.anchor * LENGTH_SHARE * unconfirmed * (lengths > 0) * np.maximum(1 - lengths / of_noise, 0)
     # The GDP is a gamma mixture of group lassos, and this is the conjugate update by that share of the fit's loadings.
     strengths, gammas = counts + 1 + shares * counts, of_noise / counts + shares * lengths
     # A freed group starts a little off the cusp at zero.

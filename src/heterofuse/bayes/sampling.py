@@ -19,7 +19,7 @@ from heterofuse.bayes.proper_prior import DESCRIPTION
 from heterofuse.bayes.recorder import Recorder
 from heterofuse.bayes.request import Request
 from heterofuse.bayes.result_plan import plan_variables, spilled
-from heterofuse.bayes.support import agreement, drift_notes, improper_notes
+from heterofuse.bayes.support import agreement, drift_notes, improper_notes, support
 from heterofuse.bayes.target import Target
 from heterofuse.errors import SamplingWarning, warn
 
@@ -53,6 +53,7 @@ def sample(target: Target, request: Request, rng: np.random.Generator, report: C
         notes = drift_notes(target, groups["posterior"]) + notes
     if target.point.rank:
         groups["predictive_checks"]["agreement"] = agreement(target, groups["posterior"])
+        groups["predictive_checks"]["support"] = support(target, groups["posterior"])
     if chains * draws < total:
         notes.insert(0, f"The run was interrupted. The result has {chains} × {draws} of its {total} draws.")
     groups["posterior"].attrs = {

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
-from heterofuse.bayes.target import Target
+from heterofuse._utils.aliases import Array
+from heterofuse.bayes.target import Part, Target
 
 LAST_DRAWS = 50
 COLLAPSED, RUNAWAY = 0.4, 2.5  # of the length that a component's loadings have in the fit
@@ -41,20 +42,36 @@ def agreement(target: Target, posterior: xr.Dataset) -> xr.DataArray:
     return xr.DataArray(np.sum(drawn * fitted, axis=0) / lengths, {"component": posterior["component"]})
 
 
-def drift_notes(target: Target, posterior: xr.Dataset) -> list[str]:
-    """Warnings for the components whose loadings a chain has left far shorter or far longer than the fit has them.
+def _kept_lengths(part: Part, posterior: xr.Dataset) -> Array:
+    """Chains × components: the length of the late draws' mean loadings, as a share of the fit's, or NaN for a zero.
 
     Length is measured along the fit's loadings, so draws that point elsewhere count as short.
     """
+    last = posterior[f"loadings_{part.key}"].isel(draw=slice(-LAST_DRAWS, None)).to_numpy().mean(axis=1)
+    weighted = part.fitted.loadings / part.fitted.scale[:, None] ** 2
+    fitted = np.sum(part.fitted.loadings * weighted, axis=0)
+    return np.asarray(np.sum(last * weighted, axis=1) / np.where(fitted > 0, fitted, np.nan))
+
+
+def support(target: Target, posterior: xr.Dataset) -> xr.DataArray:
+    """Blocks × components: the share of the length of the fit's loadings that every chain keeps."""
+    least = {part.name: _kept_lengths(part, posterior).min(axis=0) for part in target.parts()}
+    coords = {dim: posterior[dim] for dim in ("block", "component")}
+    return xr.DataArray([least[name] for name in target.fit.blocks], coords, list(coords))
+
+
+def drift_notes(target: Target, posterior: xr.Dataset) -> list[str]:
+    """Warnings for the components whose loadings a chain has left far shorter or far longer than the fit has them.
+
+    The default posterior judges a component in the blocks that it belongs to. The fit claims nothing of the others.
+    """
     collapsed, runaway = [], []
     for part in target.parts() if target.point.rank else ():
-        last = posterior[f"loadings_{part.key}"].isel(draw=slice(-LAST_DRAWS, None)).to_numpy().mean(axis=1)
-        weighted = part.fitted.loadings / part.fitted.scale[:, None] ** 2
-        along, fitted = np.sum(last * weighted, axis=1), np.sum(part.fitted.loadings * weighted, axis=0)
+        kept, judged = _kept_lengths(part, posterior), target.belongs(part) | (not target.proper)
         places = np.array([f"{component} in {part.name!r}" for component in target.fit.components])
-        collapsed += places[along.min(axis=0) < COLLAPSED * fitted].tolist()
+        collapsed += places[judged & (kept.min(axis=0) < COLLAPSED)].tolist()
         if not part.fitted.family.rescalable and not target.proper:
-            runaway += places[along.max(axis=0) > RUNAWAY * fitted].tolist()
+            runaway += places[kept.max(axis=0) > RUNAWAY].tolist()
     notes = []
     if collapsed and target.proper:
         notes.append(

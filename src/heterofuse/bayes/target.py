@@ -102,6 +102,10 @@ class Target:
         """The components with a free loading in these rows."""
         return np.flatnonzero(self.free[run].any(axis=0))
 
+    def belongs(self, part: Part) -> Array:
+        """Whether each component belongs to a block."""
+        return np.asarray(self.fit.members[self.fit.names.get_loc(part.name)])
+
     def run_of(self, part: Part) -> int:
         """Which of the prior's runs holds a block."""
         return next(index for index, run in enumerate(self.prior.runs) if run.start <= part.run.start < run.stop)

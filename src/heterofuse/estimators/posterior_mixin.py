@@ -90,7 +90,7 @@ class PosteriorMixin:
         anchor : float
             With ``lam="auto"``, how firmly the prior holds the components to the fit's, which keeps weak ones from
             changing places. At 1 the fit counts for a twentieth of the data on the scores, and for up to half on
-            the lengths of short loadings. At 0 it counts for nothing.
+            the lengths of short unconfirmed loadings. At 0 it counts for nothing.
         structure : {"selected", "free"}
             Whether loadings that the fit set to zero stay zero.
         sample_dispersion : bool

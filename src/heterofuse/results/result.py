@@ -16,6 +16,7 @@ from heterofuse.families import Family
 from heterofuse.penalties import Prior
 from heterofuse.prepare.alignment import Alignment
 from heterofuse.prepare.covariates import Design
+from heterofuse.results.evidence import members
 from heterofuse.solver.problem import Factors, Problem
 from heterofuse.structure.sharing import LEVEL, Sharing, assess_sharing
 
@@ -102,6 +103,11 @@ class FitResult:
     def shared(self) -> Array:
         """Whether each block (row) is in a confirmed link of each component (column)."""
         return self.structure & (self.sharing is not None and self.sharing.p_values <= LEVEL)
+
+    @property
+    def members(self) -> Array:
+        """Whether each component (column) belongs to each block (row)."""
+        return members(*map(pd.DataFrame, (self.structure, self.shared, self.explained))).to_numpy(bool)
 
     @property
     def sized(self) -> tuple[int, ...]:

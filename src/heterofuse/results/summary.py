@@ -10,7 +10,7 @@ import pandas as pd
 from heterofuse._utils.aliases import Array
 from heterofuse._utils.html import render
 from heterofuse.results.attributes import block_sharing
-from heterofuse.results.evidence import KINDS, component_kinds, members, pairs_in_words
+from heterofuse.results.evidence import KINDS, component_kinds, pairs_in_words
 from heterofuse.results.result import FitResult
 
 BRACKETS = "A share in brackets is unconfirmed: the block has loadings, but no evidence that it shares the component."
@@ -117,7 +117,7 @@ def summarise(estimator: str, fit: FitResult) -> Summary:
         pd.Index(names, name="block"),
     )
     shares = pd.DataFrame(fit.explained, names, fit.components)
-    confirmed = members(structure, pd.DataFrame(fit.shared, names, fit.components), shares)
+    confirmed = pd.DataFrame(fit.members, names, fit.components)
     kinds, unconfirmed = component_kinds(confirmed), structure & ~confirmed
     counts = ", ".join(f"{(kinds == kind).sum()} {kind}" for kind in KINDS)
     title = f"{estimator} on {len(fit.alignment.order)} samples: {len(kinds)} component{'s' * (len(kinds) != 1)}"
