@@ -57,29 +57,26 @@ class BlockCells:
         return Cells(self.alignment.order[positions[rows]], part.columns[columns]), values[rows, columns].astype(float)
 
     @cached_property
-    def trusted(self) -> Array:
-        """Whether each sample (row) has a block that each component (column) belongs to, by the test of sharing.
+    def filled(self) -> tuple[Array, Array]:
+        """The fitted features of the samples that have the block, with a valid value in each gap, and what was seen."""
+        values = self.data[np.ix_(self.has_block, self.part.columns)]
+        return np.where(np.isnan(values), np.nanmax(values, axis=0), values), ~np.isnan(values)
 
-        A wide block's residuals are correlated, so its unconfirmed loadings give scores that are precise and wrong.
-        """
-        fit = self.target.fit
-        if not self.target.proper:
-            return np.ones(fit.scores.shape, bool)
-        return np.asarray(self.alignment.present @ fit.members)
-
-    def theta(self, fit: FitResult, rng: np.random.Generator | None = None) -> Array:
-        """Θ in the data's units.
-
-        Given ``rng``, a sample that lacks the block gets the depth of a random one that has it, and also that one's
-        scores where its own are not :attr:`trusted`.
-        """
-        scores, log_sizes = fit.scores, self.part.fitted.log_sizes
-        if rng is not None and not self.has_block.all():
-            donors = np.where(
-                self.has_block, np.arange(len(scores)), rng.choice(np.flatnonzero(self.has_block), len(scores))
-            )
-            scores, log_sizes = np.where(self.trusted, scores, scores[donors]), log_sizes[donors]
+    def theta(self, fit: FitResult, scores: Array, log_sizes: Array) -> Array:
+        """Θ in the data's units."""
         return fit.theta(self.part.name, scores, fit.design.matrix(), log_sizes)
+
+    def pull(self, fit: FitResult, noise: Array) -> tuple[Array, Array]:
+        """The gradient of the log-likelihood in each sample's scores, and the mean of the samples' precisions."""
+        (values, seen), columns, rows = self.filled, self.part.columns, self.has_block
+        family, centre, scale = self._units(noise, columns)
+        theta = fit.theta(
+            self.part.name, fit.scores[rows], fit.design.matrix()[rows], self.part.fitted.log_sizes[rows], columns
+        )
+        x, theta = (values - centre) / scale, (theta - centre) / scale
+        loadings, gradients = fit.blocks[self.part.name].loadings[columns] / scale[:, None], np.zeros(fit.scores.shape)
+        gradients[rows] = -(family.loss_and_gradient(x, theta)[1] * seen) @ loadings
+        return gradients, loadings.T * np.mean(family.curvature(x, theta) * seen, axis=0) @ loadings
 
     def _units(self, noise: Array, columns: Array) -> tuple[Family, Array, Array]:
         """The family of these features under a draw, and the centre and the scale of the values that it describes."""

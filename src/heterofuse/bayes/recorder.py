@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from heterofuse._utils.aliases import Array
+from heterofuse.bayes.absent_blocks import AbsentBlocks
 from heterofuse.bayes.alignment_of_draws import Aligner
 from heterofuse.bayes.cell_draws import BlockCells
 from heterofuse.bayes.draw_store import DrawStore
@@ -32,6 +33,7 @@ class Recorder:
     ) -> None:
         self.target, self.request, self.align = target, request, Aligner(target)
         self.blocks = [BlockCells(target, part) for part in target.parts()]
+        self.absent = AbsentBlocks(target, self.blocks)
         self.stores = {
             each: DrawStore(
                 each.shape(request), each.dtype(request), each in on_disk, each.name.startswith("loadings_")
@@ -51,10 +53,13 @@ class Recorder:
         point, rng = self.align(draw.point), self.rngs[chain]
         fit, point = self.target.fit.with_point(point), point.astype(self.target.problem.data.dtype)
         values, shares, residuals = {"scores": fit.scores}, [], []
-        for cells, share, multiplier in zip(self.blocks, self.shares, draw.noise, strict=True):
-            noise = np.ones(len(cells.part.fitted.scale))
+        noises = [np.ones(len(cells.part.fitted.scale)) for cells in self.blocks]
+        for cells, noise, multiplier in zip(self.blocks, noises, draw.noise, strict=True):
             noise[cells.part.columns] = multiplier
-            values |= {f"{kind}_{cells.part.key}": own for kind, own in self._of_block(cells, fit, noise, rng).items()}
+        if self.request.posterior_predictive:
+            values |= self._new_data(fit, noises, rng)
+        for cells, share, noise in zip(self.blocks, self.shares, noises, strict=True):
+            values |= {f"{kind}_{cells.part.key}": own for kind, own in self._of_block(cells, fit, noise).items()}
             shares.append(share(point.block(cells.part.run)))
             residuals.append(cells.residual_quantiles(fit, noise, rng))
         values["variance_explained"] = np.array(shares)[self.users_order]
@@ -68,7 +73,7 @@ class Recorder:
             self.stats[name][chain, self.counts[chain]] = value
         self.counts[chain] += 1
 
-    def _of_block(self, cells: BlockCells, fit: FitResult, noise: Array, rng: np.random.Generator) -> dict[str, Array]:
+    def _of_block(self, cells: BlockCells, fit: FitResult, noise: Array) -> dict[str, Array]:
         part, request, block = cells.part, self.request, fit.blocks[cells.part.name]
         values = {"loadings": block.loadings, "offsets": block.effects[:, 0], "effects": block.effects[:, 1:]}
         if self.target.samples_dispersion(part):
@@ -76,14 +81,20 @@ class Recorder:
             values["noise"][part.columns] = part.dispersions * noise[part.columns]
             values["dispersion"] = values["noise"][part.columns].mean()
         if request.theta or request.log_likelihood:
-            values["theta"] = cells.theta(fit)
+            values["theta"] = cells.theta(fit, fit.scores, block.log_sizes)
         if request.log_likelihood:
             values["likelihood"] = cells.log_likelihood(values["theta"], noise)
-        if request.posterior_predictive is True:
-            values["data"] = cells.all_new(cells.theta(fit, rng), noise, rng)
-            values["missing"] = values["data"][cells.missing]
-        elif request.posterior_predictive and len(cells.missing.rows):
-            values["missing"] = cells.new(cells.theta(fit, rng)[cells.missing], noise, cells.missing.columns, rng)
+        return values
+
+    def _new_data(self, fit: FitResult, noises: list[Array], rng: np.random.Generator) -> dict[str, Array]:
+        values = {}
+        for cells, noise, samples in zip(self.blocks, noises, self.absent.draw(fit, noises, rng), strict=True):
+            key, missing = cells.part.key, cells.missing
+            if self.request.posterior_predictive is True:
+                values[f"data_{key}"] = cells.all_new(cells.theta(fit, *samples), noise, rng)
+                values[f"missing_{key}"] = values[f"data_{key}"][missing]
+            elif len(missing.rows):
+                values[f"missing_{key}"] = cells.new(cells.theta(fit, *samples)[missing], noise, missing.columns, rng)
         return values
 
     def _by_cell(self, group: str, values: dict[str, Array]) -> Array:

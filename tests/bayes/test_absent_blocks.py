@@ -1,0 +1,60 @@
+"""New data for the samples that lack a block."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import heterofuse as hf
+from helpers import FAMILY_EXAMPLES, ignore_data_warnings, ignore_fit_warnings, low_rank
+from heterofuse.bayes.absent_blocks import AbsentBlocks
+from heterofuse.bayes.cell_draws import BlockCells
+
+pytestmark = [ignore_fit_warnings, ignore_data_warnings]
+
+
+def parts_of(model):
+    target = model._target("selected", False, None, "auto", 1.0)
+    return target, [BlockCells(target, part) for part in target.parts()]
+
+
+def shared_blocks(n=90):
+    rng = np.random.default_rng(0)
+    score = rng.normal(size=(n, 1))
+    return {name: pd.DataFrame(score @ rng.normal(size=(1, 8)) + rng.normal(size=(n, 8))) for name in "abc"}
+
+
+@pytest.mark.parametrize("case", FAMILY_EXAMPLES)
+def test_the_pull_is_the_gradient_of_the_log_likelihood(case):
+    family = FAMILY_EXAMPLES[case]
+    table = low_rank(family, shape=(40, 12), strength=1.0, missing=0.1)[0]
+    target, (cells,) = parts_of(hf.PESCA(family, n_components=1, lam=0.4, max_iter=30).fit(table))
+    fit, noise, direction = target.fit, np.linspace(0.5, 2, 12), np.random.default_rng(0).normal(size=(40, 1))
+    above, below = (
+        cells.log_likelihood(cells.theta(fit, fit.scores + step * direction, cells.part.fitted.log_sizes), noise).sum()
+        for step in (1e-5, -1e-5)
+    )
+    assert np.vdot(cells.pull(fit, noise)[0], direction) == pytest.approx((above - below) / 2e-5, rel=1e-3)
+
+
+def test_a_score_is_the_mean_from_the_samples_own_block_plus_the_error_of_a_donor():
+    blocks = shared_blocks()
+    target, cells = parts_of(hf.PESCA(n_components=1, lam=1.0).fit({"a": blocks["a"], "b": blocks["b"].iloc[30:]}))
+    fit, own = target.fit, target.fit.blocks["a"]
+    weights = own.loadings[:, 0] / own.noise_variances
+    means = (blocks["a"].to_numpy() - own.effects[:, 0]) @ weights / (90 + weights @ own.loadings[:, 0])
+    errors = fit.scores[30:, 0] - means[30:]
+    (same, _), (drawn, _) = AbsentBlocks(target, cells).draw(fit, [np.ones(8)] * 2, np.random.default_rng(0))
+    np.testing.assert_array_equal(same, fit.scores)
+    np.testing.assert_array_equal(drawn[30:], fit.scores[30:])
+    distances = np.abs((drawn[:30, 0] - means[:30])[:, None] - errors)
+    assert distances.min(axis=1).max() < 1e-6 * errors.std()
+    assert len(set(distances.argmin(axis=1))) > 15
+
+
+def test_with_few_donors_that_have_both_blocks_a_sample_keeps_its_own_score():
+    blocks = shared_blocks()
+    blocks["a"], blocks["b"] = blocks["a"].iloc[:50], blocks["b"].iloc[40:]
+    target, cells = parts_of(hf.PESCA(n_components=1, lam=1.0).fit(blocks))
+    assert target.fit.members.all()
+    for scores, _ in AbsentBlocks(target, cells).draw(target.fit, [np.ones(8)] * 3, np.random.default_rng(0)):
+        np.testing.assert_array_equal(scores, target.fit.scores)
