@@ -29,11 +29,13 @@ def test_the_pull_is_the_gradient_of_the_log_likelihood(case):
     table = low_rank(family, shape=(40, 12), strength=1.0, missing=0.1)[0]
     target, (cells,) = parts_of(hf.PESCA(family, n_components=1, lam=0.4, max_iter=30).fit(table))
     fit, noise, direction = target.fit, np.linspace(0.5, 2, 12), np.random.default_rng(0).normal(size=(40, 1))
+    rows = np.arange(5, 40, 2)
+    direction[np.setdiff1d(np.arange(40), rows)] = 0
     above, below = (
         cells.log_likelihood(cells.theta(fit, fit.scores + step * direction, cells.part.fitted.log_sizes), noise).sum()
         for step in (1e-5, -1e-5)
     )
-    assert np.vdot(cells.pull(fit, noise)[0], direction) == pytest.approx((above - below) / 2e-5, rel=1e-3)
+    assert np.vdot(cells.pull(fit, noise, rows)[0], direction) == pytest.approx((above - below) / 2e-5, rel=1e-3)
 
 
 def test_a_score_is_the_mean_from_the_samples_own_block_plus_the_error_of_a_donor():

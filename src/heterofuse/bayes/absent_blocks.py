@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -38,7 +39,7 @@ class AbsentBlocks:
     """
 
     def __init__(self, target: Target, blocks: Sequence[BlockCells]) -> None:
-        self.target, self.blocks = target, blocks
+        self.blocks = blocks
         present = np.column_stack([cells.has_block for cells in blocks])
         members = np.array([target.belongs(cells.part) for cells in blocks])
         self.groups: list[list[Lacking]] = [[] for _ in blocks]
@@ -50,22 +51,34 @@ class AbsentBlocks:
                 alike = target.proper and len(donors) >= FEWEST_DONORS
                 donors = donors if alike else np.flatnonzero(present[:, index])
                 self.groups[index].append(Lacking(rows, others, donors, alike, trusted))
-        self.consulted = {index for groups in self.groups for group in groups if group.alike for index in group.others}
 
     def draw(self, fit: FitResult, noises: Sequence[Array], rng: np.random.Generator) -> list[tuple[Array, Array]]:
         """For each block, every sample's scores and log size factor."""
-        pulls = {index: self.blocks[index].pull(fit, noises[index]) for index in self.consulted}
-        drawn = []
-        for cells, groups in zip(self.blocks, self.groups, strict=True):
+        paired = [[(group, rng.choice(group.donors, len(group.rows))) for group in groups] for groups in self.groups]
+        pulls, drawn = self._pulls(fit, noises, chain.from_iterable(paired)), []
+        for cells, pairs in zip(self.blocks, paired, strict=True):
             scores, log_sizes = fit.scores.copy(), cells.part.fitted.log_sizes.copy()
-            for group in groups:
-                rows, donors = group.rows, rng.choice(group.donors, len(group.rows))
+            for group, donors in pairs:
+                rows = group.rows
                 if group.alike:
                     scores[rows] += _trade(fit, [pulls[index] for index in group.others], rows, donors)
                 scores[rows] = np.where(group.trusted, scores[rows], fit.scores[donors])
                 log_sizes[rows] = log_sizes[donors]
             drawn.append((scores, log_sizes))
         return drawn
+
+    def _pulls(
+        self, fit: FitResult, noises: Sequence[Array], pairs: Iterable[tuple[Lacking, Array]]
+    ) -> dict[int, tuple[Array, Array]]:
+        """Each block's, on only the samples that trade errors through it."""
+        trading = np.zeros((len(self.blocks), len(fit.scores)), bool)
+        for group, donors in pairs:
+            trading[np.ix_(group.others, np.r_[group.rows, donors])] |= group.alike
+        return {
+            index: self.blocks[index].pull(fit, noises[index], np.flatnonzero(rows))
+            for index, rows in enumerate(trading)
+            if rows.any()
+        }
 
 
 def _trade(fit: FitResult, pulls: Sequence[tuple[Array, Array]], rows: Array, donors: Array) -> Array:

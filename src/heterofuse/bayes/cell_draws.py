@@ -56,27 +56,25 @@ class BlockCells:
         rows, columns = np.divmod(rng.choice(seen, min(len(seen), CHECKED_CELLS), replace=False), values.shape[1])
         return Cells(self.alignment.order[positions[rows]], part.columns[columns]), values[rows, columns].astype(float)
 
-    @cached_property
-    def filled(self) -> tuple[Array, Array]:
-        """The fitted features of the samples that have the block, with a valid value in each gap, and what was seen."""
-        values = self.data[np.ix_(self.has_block, self.part.columns)]
-        return np.where(np.isnan(values), np.nanmax(values, axis=0), values), ~np.isnan(values)
-
     def theta(self, fit: FitResult, scores: Array, log_sizes: Array) -> Array:
         """Θ in the data's units."""
         return fit.theta(self.part.name, scores, fit.design.matrix(), log_sizes)
 
-    def pull(self, fit: FitResult, noise: Array) -> tuple[Array, Array]:
-        """The gradient of the log-likelihood in each sample's scores, and the mean of the samples' precisions."""
-        (values, seen), columns, rows = self.filled, self.part.columns, self.has_block
-        family, centre, scale = self._units(noise, columns)
-        theta = fit.theta(
-            self.part.name, fit.scores[rows], fit.design.matrix()[rows], self.part.fitted.log_sizes[rows], columns
-        )
-        x, theta = (values - centre) / scale, (theta - centre) / scale
-        loadings, gradients = fit.blocks[self.part.name].loadings[columns] / scale[:, None], np.zeros(fit.scores.shape)
+    def pull(self, fit: FitResult, noise: Array, rows: Array) -> tuple[Array, Array]:
+        """The gradient of the log-likelihood in the scores of these samples, and the mean of their precisions."""
+        part, columns = self.part, self.part.columns
+        values, (family, centre, scale) = self.data[np.ix_(rows, columns)], self._units(noise, columns)
+        theta = fit.theta(part.name, fit.scores[rows], fit.design.matrix()[rows], part.fitted.log_sizes[rows], columns)
+        seen = ~np.isnan(values)
+        x, theta = (np.where(seen, values, self._valid_values) - centre) / scale, (theta - centre) / scale
+        loadings, gradients = fit.blocks[part.name].loadings[columns] / scale[:, None], np.zeros(fit.scores.shape)
         gradients[rows] = -(family.loss_and_gradient(x, theta)[1] * seen) @ loadings
         return gradients, loadings.T * np.mean(family.curvature(x, theta) * seen, axis=0) @ loadings
+
+    @cached_property
+    def _valid_values(self) -> Array:
+        """One for each fitted feature, to stand in its gaps."""
+        return np.asarray(np.fmax.reduce(self.data)[self.part.columns])
 
     def _units(self, noise: Array, columns: Array) -> tuple[Family, Array, Array]:
         """The family of these features under a draw, and the centre and the scale of the values that it describes."""

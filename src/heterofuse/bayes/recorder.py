@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection
+from functools import cached_property
 from itertools import combinations
 from typing import Any
 
@@ -33,7 +34,6 @@ class Recorder:
     ) -> None:
         self.target, self.request, self.align = target, request, Aligner(target)
         self.blocks = [BlockCells(target, part) for part in target.parts()]
-        self.absent = AbsentBlocks(target, self.blocks)
         self.stores = {
             each: DrawStore(
                 each.shape(request), each.dtype(request), each in on_disk, each.name.startswith("loadings_")
@@ -47,6 +47,11 @@ class Recorder:
             for part in target.parts()
         ]
         self.users_order = [target.fit.alignment.names.index(name) for name in target.fit.blocks]
+
+    @cached_property
+    def absent(self) -> AbsentBlocks:
+        """Only new data need it."""
+        return AbsentBlocks(self.target, self.blocks)
 
     def record(self, chain: int, draw: Draw, stats: dict[str, Any]) -> None:
         """Store a chain's next draw."""
