@@ -208,6 +208,17 @@ def test_copies_of_a_feature_do_not_take_their_noise_to_zero():
     assert 0.5 < np.median(noise[:, 4:]) < 3
 
 
+@pytest.mark.slow
+def test_near_copies_of_a_feature_do_not_take_a_weak_component_over():
+    rng = np.random.default_rng(0)
+    noise, score = rng.normal(size=(200, 40)), rng.normal(size=200)
+    noise[:, 1] = noise[:, 0] + 0.1 * noise[:, 1]
+    table = pd.DataFrame(np.outer(score, np.r_[0.7, 0.7, np.full(38, 0.3)]) + noise)
+    model = hf.PESCA(n_components=1, dispersion=1.0, scale=None).fit(table)
+    drawn = model.sample(50, 100, 1, 0, sample_dispersion=True).posterior["scores"].mean(("chain", "draw"))[:, 0]
+    assert abs(np.corrcoef(drawn, score)[0, 1]) > abs(np.corrcoef(table[0], score)[0, 1]) + 0.1
+
+
 def test_separable_features_do_not_run_away():
     ones, theta = low_rank(hf.Bernoulli(), shape=(30, 120), rank=1, strength=3)
     posterior = hf.PESCA(lam=2.0, n_components=1).fit(ones).sample(50, 100, 1, 0).posterior

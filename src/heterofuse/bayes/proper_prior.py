@@ -17,15 +17,15 @@ from heterofuse._utils.aliases import Array
 from heterofuse.bayes.target import Part, Target
 from heterofuse.families import Family
 from heterofuse.solver.curvature import score_curvatures
+from heterofuse.solver.problem import Factors, Problem
 
 RAW_SCORES = "raw_scores"
 DESCRIPTION = "a group GDP of strength J + 1 on J loadings, with normal scores, before the anchor"
 OFFSET_SD, EFFECT_SD = 10.0, 2.5  # on the link scale; in a Gaussian block, in standard deviations of the features
 LEVEL_SD = 2.0  # of the mean log dispersion, about the fit's
 SPREAD_SHAPE, SPREAD_SCALE = 2.0, 0.25  # of the inverse gamma prior on the variance of the log dispersions
-# A share of the fit's noise variance. Without it, a component that follows two copies of a feature takes their noise
-# to zero, where the likelihood has no bound: a Heywood case. A lower floor leaves such cases as separate modes.
-NOISE_FLOOR = 0.1
+# Floors of a noise variance, as shares of the fit's mean squared residual and of the fit's noise variance.
+RESIDUAL_FLOOR, NOISE_FLOOR = 0.5, 0.1
 # At an anchor of 1, the fit counts for up to these shares of the data. With less, real data take over weak components
 # for other patterns, each chain in its own time. With more, the intervals of the scores are too narrow.
 SCORE_SHARE, LENGTH_SHARE = 0.05, 0.5
@@ -138,5 +138,18 @@ def _feature_prior(target: Target, part: Part) -> FeaturePrior:
     strengths, gammas = counts + 1 + shares * counts, of_noise / counts + shares * lengths
     # A freed group starts a little off the cusp at zero.
     loadings = np.where(lengths > 0, loadings, 0.01 * gammas * np.sqrt(counts))
-    floors = NOISE_FLOOR * np.minimum(family.dispersion, units**2) if family.rescalable else 0.0
+    floors = _noise_floors(problem, point, units**2) if family.rescalable else 0.0
     return FeaturePrior(part, family, active, free, strengths, gammas, sds, effects, loadings, logs, floors)
+
+
+def _noise_floors(problem: Problem, point: Factors, variances: Array) -> Array:
+    """The least noise variance of each of a Gaussian block's features.
+
+    A component that follows two copies of a feature takes their noise to zero, where the likelihood has no bound: a
+    Heywood case. So any near copies would gain by taking a weak component over, in each chain at another time. A floor
+    near what the fit leaves of them takes most of that gain away. Where the fit leaves nothing, the other floor holds.
+    """
+    (family,), point = problem.families, point.astype(problem.data.dtype)
+    left = problem.sums(point, lambda family, x, theta: [np.square(x - theta)])[0][0] / problem.counts[0]
+    of_residuals, of_noise = np.minimum(left, family.dispersion), np.minimum(variances, family.dispersion)
+    return np.asarray(np.maximum(RESIDUAL_FLOOR * of_residuals, NOISE_FLOOR * of_noise))
