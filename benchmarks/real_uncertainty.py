@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from studies import further_study, public_studies
+from studies import further_study, public_studies, questionnaire
 
 import heterofuse as hf
 from common import conclude, show, timed
@@ -74,7 +74,7 @@ def main():
     parser.add_argument("--cores", type=int)
     arguments = parser.parse_args()
     named = arguments.studies or ["public"]
-    studies = [each for each in public_studies() if {each.name, each.group, "all"} & set(named)]
+    studies = [each for each in (*public_studies(), questionnaire()) if {each.name, each.group, "all"} & set(named)]
     studies += [further_study(folder) for folder in arguments.further]
     options = {"method": arguments.method, "cores": arguments.cores}
     runs = [measure(study, seed, **options) for study in studies for seed in arguments.seeds]

@@ -58,6 +58,11 @@ def public_studies():
     return whole + few + narrow
 
 
+def questionnaire():
+    """The public set of ordered answers. It stands apart because mofapy2 has no family for them."""
+    return Study.read(DATA / "bfi", {"items": "binomial"}, "public")
+
+
 def further_study(folder):
     """A folder of ``<block>.csv.gz`` files, with a ``families.json`` that says how each is judged."""
     return Study.read(folder, json.loads((folder / "families.json").read_text()), "further")
