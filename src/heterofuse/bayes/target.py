@@ -104,11 +104,7 @@ class Target:
 
     def belongs(self, part: Part) -> Array:
         """Whether each component belongs to a block."""
-        return np.asarray(self._members[self.fit.names.get_loc(part.name)])
-
-    @cached_property
-    def _members(self) -> Array:
-        return self.fit.members
+        return np.asarray(self.fit.members[self.fit.names.get_loc(part.name)])
 
     def run_of(self, part: Part) -> int:
         """Which of the prior's runs holds a block."""

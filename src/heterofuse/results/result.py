@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -104,7 +105,7 @@ class FitResult:
         """Whether each block (row) is in a confirmed link of each component (column)."""
         return self.structure & (self.sharing is not None and self.sharing.p_values <= LEVEL)
 
-    @property
+    @cached_property
     def members(self) -> Array:
         """Whether each component (column) belongs to each block (row)."""
         return members(*map(pd.DataFrame, (self.structure, self.shared, self.explained))).to_numpy(bool)
